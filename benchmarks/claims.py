@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 import powergrad_optax as pg
 from benchmarks.timing import header, main, row
 from powergrad_optax import experiments
-from powergrad_optax.experiments._methods import PAPER, find_method
 from powergrad_optax.experiments._paper import claims, figures, report, rule, runs
+from powergrad_optax.experiments._paper.methods import PAPER, find_method
 
 SETUP = runs.Setup(starts=1000)
 KEPT = Path("powergrad-claims")

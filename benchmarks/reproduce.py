@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks.timing import header, main, row
 from powergrad_optax import experiments
-from powergrad_optax.experiments._methods import PAPER
 from powergrad_optax.experiments._paper import runs
+from powergrad_optax.experiments._paper.methods import PAPER
 
 Point = tuple[np.ndarray, np.ndarray, np.ndarray]  # The value and its two derivatives.
 

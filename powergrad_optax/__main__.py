@@ -109,7 +109,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")  # Not every console has an η.
     args = vars(_parser().parse_args(_as_typed(sys.argv[1:] if argv is None else argv)))
     try:
-        from powergrad_optax.experiments import _commands
+        from powergrad_optax.experiments._cli import commands as _commands
 
         is_sweep = args.pop("command") == "sweep"
         (_commands.compare if is_sweep else _commands.reproduce)(**args)

@@ -4,7 +4,7 @@ import csv
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from powergrad_optax.experiments._files import write_atomically
+from powergrad_optax.experiments._runs.files import write_atomically
 
 
 class Run(NamedTuple):

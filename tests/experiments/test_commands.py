@@ -11,9 +11,11 @@ from matplotlib.image import imread
 import powergrad_optax as pg
 from powergrad_optax import experiments
 from powergrad_optax.__main__ import main
-from powergrad_optax.experiments import _commands, _methods, _text
+from powergrad_optax.experiments._cli import commands as _commands
 from powergrad_optax.experiments._paper import claims, runs
+from powergrad_optax.experiments._paper import methods as _methods
 from powergrad_optax.experiments._paper.figures import FIGURES
+from powergrad_optax.experiments._runs import text as _text
 
 SMALL = ["--starts", "9", "--steps", "200"]
 OWN = """

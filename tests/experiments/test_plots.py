@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import powergrad_optax as pg
 from powergrad_optax import experiments
-from powergrad_optax.experiments import _plots
+from powergrad_optax.experiments._plots import summaries as _plots
 from tests.experiments.common import BEALE, bowl, small_sweep
 
 

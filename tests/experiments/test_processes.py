@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from powergrad_optax import experiments
-from powergrad_optax.experiments import _workers
+from powergrad_optax.experiments._sweep import workers as _workers
 from tests.experiments.common import assert_same_runs, small_sweep
 
 WORKER = """

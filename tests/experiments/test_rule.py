@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import powergrad_optax as pg
-from powergrad_optax.experiments._methods import PAPER, find_method
 from powergrad_optax.experiments._paper import claims, rule, runs
+from powergrad_optax.experiments._paper.methods import PAPER, find_method
 
 SETUP = runs.Setup(limits=(300, 1000))
 

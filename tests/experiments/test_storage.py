@@ -18,7 +18,8 @@ import xarray as xr
 
 import powergrad_optax as pg
 from powergrad_optax import experiments
-from powergrad_optax.experiments import _checkpoint, _workers
+from powergrad_optax.experiments._runs import checkpoint as _checkpoint
+from powergrad_optax.experiments._sweep import workers as _workers
 from tests.experiments.common import BEALE, assert_same_runs, bowl, small_sweep
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "sweeps"
@@ -88,7 +89,7 @@ def test_the_stored_result_and_checkpoint_open(tmp_path, computed):
 
 KILLED = """
 import os, signal, sys
-from powergrad_optax.experiments import _checkpoint
+from powergrad_optax.experiments._runs import checkpoint as _checkpoint
 from tests.experiments.common import small_sweep
 
 save = _checkpoint.np.savez

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from powergrad_optax.experiments._engine import Settings, run_chunk
-from powergrad_optax.experiments._groups import Group, make_groups
-from powergrad_optax.experiments._inputs import read_grid
-from powergrad_optax.experiments._methods import find_method
-from powergrad_optax.experiments._workers import block_shape, find_workers
+from powergrad_optax.experiments._paper.methods import find_method
+from powergrad_optax.experiments._sweep.engine import Settings, run_chunk
+from powergrad_optax.experiments._sweep.groups import Group, make_groups
+from powergrad_optax.experiments._sweep.inputs import read_grid
+from powergrad_optax.experiments._sweep.workers import block_shape, find_workers
 
 
 def seconds_per_step(

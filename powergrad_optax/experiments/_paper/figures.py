@@ -8,14 +8,17 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import powergrad_optax as pg
-from powergrad_optax.experiments._curves import colour
 from powergrad_optax.experiments._landscapes import Landscape
-from powergrad_optax.experiments._maps import plot_landscape
-from powergrad_optax.experiments._methods import PAPER
 from powergrad_optax.experiments._paper import runs
+from powergrad_optax.experiments._paper.methods import PAPER
 from powergrad_optax.experiments._paper.runs import Setup
-from powergrad_optax.experiments._plots import plot_converged_fraction, plot_mean_value
-from powergrad_optax.experiments._sweep import sweep
+from powergrad_optax.experiments._plots.curves import colour
+from powergrad_optax.experiments._plots.maps import plot_landscape
+from powergrad_optax.experiments._plots.summaries import (
+    plot_converged_fraction,
+    plot_mean_value,
+)
+from powergrad_optax.experiments._sweep.call import sweep
 
 Data = dict[str, xr.Dataset]
 

@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from powergrad_optax.experiments import _text
 from powergrad_optax.experiments._paper import claims, rule
 from powergrad_optax.experiments._paper.claims import CLAIMS, Finding
 from powergrad_optax.experiments._paper.figures import FIGURES
 from powergrad_optax.experiments._paper.runs import Setup
-from powergrad_optax.experiments._results import versions
+from powergrad_optax.experiments._runs import text as _text
+from powergrad_optax.experiments._sweep.results import versions
 
 
 def summary(findings: list[Finding]) -> str:

@@ -12,11 +12,15 @@ import xarray as xr
 import powergrad_optax as pg
 from powergrad_optax._nesterov import NesterovState
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
-from powergrad_optax.experiments._methods import PAPER, Factory, find_method
 from powergrad_optax.experiments._paper.costs import seconds_per_step
-from powergrad_optax.experiments._results import FORMAT_VERSION
-from powergrad_optax.experiments._sweep import sweep
-from powergrad_optax.experiments._workers import CPU_WIDTH, count_cores, progress_bar
+from powergrad_optax.experiments._paper.methods import PAPER, Factory, find_method
+from powergrad_optax.experiments._sweep.call import sweep
+from powergrad_optax.experiments._sweep.results import FORMAT_VERSION
+from powergrad_optax.experiments._sweep.workers import (
+    CPU_WIDTH,
+    count_cores,
+    progress_bar,
+)
 
 BOUNDED = {"v1": 3.0, "v2": 12.0}  # Each with an upper bound.
 UNBOUNDED = "v3", "v4", "beale"

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
-from powergrad_optax.experiments import _curves
 from powergrad_optax.experiments._landscapes import Landscape
+from powergrad_optax.experiments._plots import curves as _curves
 
 # Light enough all through for a trajectory of any colour to show.
 _SHADES = colors.LinearSegmentedColormap.from_list("shades", ["#ffffff", "#a3aebb"])

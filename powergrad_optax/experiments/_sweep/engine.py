@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from powergrad_optax.experiments._groups import Group
-from powergrad_optax.experiments._program import Run, is_live, map_axes
-from powergrad_optax.experiments._results import CONVERGED, DIVERGED, allocate
+from powergrad_optax.experiments._sweep.groups import Group
+from powergrad_optax.experiments._sweep.program import Run, is_live, map_axes
+from powergrad_optax.experiments._sweep.results import CONVERGED, DIVERGED, allocate
 
 
 class Settings(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
-from powergrad_optax.experiments._methods import resolve
+from powergrad_optax.experiments._paper.methods import resolve
 
 
 def find_landscape(text: str, bounds: list[float] | None) -> tuple[str, Landscape]:

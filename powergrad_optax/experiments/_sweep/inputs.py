@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from powergrad_optax.experiments._landscapes import Landscape
-from powergrad_optax.experiments._results import RESERVED_NAMES
+from powergrad_optax.experiments._sweep.results import RESERVED_NAMES
 
 
 class Axis(NamedTuple):

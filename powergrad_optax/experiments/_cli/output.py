@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from powergrad_optax.experiments._files import write_atomically
+from powergrad_optax.experiments._runs.files import write_atomically
 
 # The SHA-256 of each file written there, one to a line.
 _LEDGER = ".powergrad-written"

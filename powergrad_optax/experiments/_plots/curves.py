@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from powergrad_optax.experiments._methods import simplify
+from powergrad_optax.experiments._paper.methods import simplify
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from powergrad_optax.experiments import _checkpoint
-from powergrad_optax.experiments._engine import Settings, run_chunk
-from powergrad_optax.experiments._groups import Group
-from powergrad_optax.experiments._workers import Workers, block_shape
+from powergrad_optax.experiments._runs import checkpoint as _checkpoint
+from powergrad_optax.experiments._sweep.engine import Settings, run_chunk
+from powergrad_optax.experiments._sweep.groups import Group
+from powergrad_optax.experiments._sweep.workers import Workers, block_shape
 
 
 def open_checkpoint(

@@ -13,11 +13,14 @@ import optax
 import xarray as xr
 from jax.sharding import Mesh
 
-from powergrad_optax.experiments import _inputs, _results, _resume, _workers
-from powergrad_optax.experiments._engine import Settings
-from powergrad_optax.experiments._groups import make_groups
 from powergrad_optax.experiments._landscapes import Landscape
-from powergrad_optax.experiments._program import value_dtype
+from powergrad_optax.experiments._sweep import inputs as _inputs
+from powergrad_optax.experiments._sweep import results as _results
+from powergrad_optax.experiments._sweep import resume as _resume
+from powergrad_optax.experiments._sweep import workers as _workers
+from powergrad_optax.experiments._sweep.engine import Settings
+from powergrad_optax.experiments._sweep.groups import make_groups
+from powergrad_optax.experiments._sweep.program import value_dtype
 
 
 def sweep(

@@ -9,18 +9,21 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from powergrad_optax import _checks
-from powergrad_optax.experiments import _curves, _inputs, _output, _text
-from powergrad_optax.experiments._methods import PAPER, find_method
-from powergrad_optax.experiments._objectives import find_landscape
+from powergrad_optax.experiments._cli import output as _output
+from powergrad_optax.experiments._cli.objectives import find_landscape
 from powergrad_optax.experiments._paper import claims, report, runs
 from powergrad_optax.experiments._paper.figures import FIGURES
-from powergrad_optax.experiments._plots import plot_converged_fraction
-from powergrad_optax.experiments._results import save
+from powergrad_optax.experiments._paper.methods import PAPER, find_method
+from powergrad_optax.experiments._plots import curves as _curves
+from powergrad_optax.experiments._plots.summaries import plot_converged_fraction
+from powergrad_optax.experiments._runs import text as _text
 from powergrad_optax.experiments._statistics import (
     best_learning_rate,
     converged_fraction,
 )
-from powergrad_optax.experiments._sweep import sweep
+from powergrad_optax.experiments._sweep import inputs as _inputs
+from powergrad_optax.experiments._sweep.call import sweep
+from powergrad_optax.experiments._sweep.results import save
 
 _DPI = 110
 # Far more than an interval needs, and few enough for the starts to fit in memory.

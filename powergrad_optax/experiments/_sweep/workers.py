@@ -15,9 +15,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from powergrad_optax.experiments import _checkpoint
-from powergrad_optax.experiments._engine import Settings, locate, run_chunk
-from powergrad_optax.experiments._groups import Group
+from powergrad_optax.experiments._runs import checkpoint as _checkpoint
+from powergrad_optax.experiments._sweep.engine import Settings, locate, run_chunk
+from powergrad_optax.experiments._sweep.groups import Group
 
 # On CPU, a block of this many two-dimensional runs stays in the first-level cache.
 CPU_WIDTH = 512

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from powergrad_optax.experiments._checkpoint import digest
-from powergrad_optax.experiments._program import value_dtype
+from powergrad_optax.experiments._runs.checkpoint import digest
+from powergrad_optax.experiments._sweep.program import value_dtype
 
 
 def of_objective(objective: Any, start: Any) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from powergrad_optax.experiments import _curves
+from powergrad_optax.experiments._plots import curves as _curves
 from powergrad_optax.experiments._statistics import converged_fraction
 
 _LOG_RATE = "log₁₀ η"

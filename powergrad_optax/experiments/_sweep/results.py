@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from powergrad_optax.experiments._files import write_atomically
+from powergrad_optax.experiments._runs.files import write_atomically
 
 FORMAT_VERSION = 1
 OUT_OF_STEPS, CONVERGED, DIVERGED = range(3)

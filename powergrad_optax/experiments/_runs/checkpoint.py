@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from powergrad_optax.experiments._files import TEMPORARY_PREFIX, write_atomically
-from powergrad_optax.experiments._results import versions
+from powergrad_optax.experiments._runs.files import TEMPORARY_PREFIX, write_atomically
+from powergrad_optax.experiments._sweep.results import versions
 
 FORMAT_VERSION = 1
 _MANIFEST = "sweep.json"
@@ -113,7 +113,7 @@ def _chunk_path(folder: Path, index: int) -> Path:
 @functools.cache
 def _environment() -> dict[str, str]:
     # Installs from git share a version number, so the source stands for it.
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     return versions() | {"source": digest(*(path.read_bytes() for path in sources))}
 
 

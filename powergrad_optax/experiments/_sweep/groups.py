@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from powergrad_optax.experiments import _fingerprints
-from powergrad_optax.experiments._inputs import Axis
-from powergrad_optax.experiments._program import Program, value_dtype
+from powergrad_optax.experiments._sweep import fingerprints as _fingerprints
+from powergrad_optax.experiments._sweep.inputs import Axis
+from powergrad_optax.experiments._sweep.program import Program, value_dtype
 
 
 class Group(NamedTuple):

@@ -1,0 +1,1 @@
+"""Many starts on one function."""
