@@ -8,10 +8,10 @@ import numpy as np
 import optax
 import pytest
 
-from benchmarks.networks import arms, data, models, protocol, study, tables
-from benchmarks.networks.__main__ import main
-from benchmarks.networks.tables import Run
-from benchmarks.networks.training import Trainer
+from studies.networks import arms, data, models, protocol, study, tables
+from studies.networks.__main__ import main
+from studies.networks.tables import Run
+from studies.networks.training import Trainer
 from tests.core.cases import run, some_params
 
 TEXT = "Déjà vu, all over again.\n" * 40

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.networks.tables import Metrics, Run
+from studies.networks.tables import Metrics, Run
 
 COARSE_RATES = 9
 FRESH_SEEDS = range(2, 7)

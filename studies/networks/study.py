@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.networks import arms, protocol, tables
-from benchmarks.networks.tables import Metrics, Run
-from benchmarks.networks.training import Trainer
 from benchmarks.timing import interleave
+from studies.networks import arms, protocol, tables
+from studies.networks.tables import Metrics, Run
+from studies.networks.training import Trainer
 
 # The two cheap workloads screen every variant. The others confirm these.
 SCREENING = "mlp", "deep-sigmoid"

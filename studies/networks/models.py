@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from benchmarks.networks.data import CONTEXT
+from studies.networks.data import CONTEXT
 
 
 def pixels(images: jax.Array) -> jax.Array:

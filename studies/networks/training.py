@@ -10,10 +10,10 @@ import numpy as np
 import optax
 from flax import nnx
 
-from benchmarks.networks import arms
-from benchmarks.networks.data import Splits
-from benchmarks.networks.models import Workload
-from benchmarks.networks.tables import Metrics, Run
+from studies.networks import arms
+from studies.networks.data import Splits
+from studies.networks.models import Workload
+from studies.networks.tables import Metrics, Run
 
 
 class Trainer:

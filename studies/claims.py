@@ -1,6 +1,6 @@
 """The paper's claims from 1,000 starts, how firm they are, and its open questions.
 
-Run `python -m benchmarks.claims [claims] [sensitivity] [optimizers] [exponents]
+Run `python -m studies.claims [claims] [sensitivity] [optimizers] [exponents]
 [orbits]`. Sweeps are kept in `powergrad-claims/`, so a stopped run resumes.
 """
 

@@ -10,13 +10,13 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.networks import data, report, study
-from benchmarks.networks.models import WORKLOADS
-from benchmarks.networks.training import Trainer
+from studies.networks import data, report, study
+from studies.networks.models import WORKLOADS
+from studies.networks.training import Trainer
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.networks", None, __doc__)
+    parser = argparse.ArgumentParser("python -m studies.networks", None, __doc__)
     add = parser.add_argument
     add("stage", choices=["train", "costs", "report"])
     add("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))

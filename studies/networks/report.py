@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from benchmarks.networks import arms, protocol, study, tables
-from benchmarks.networks.models import WORKLOADS
 from benchmarks.timing import header, row
+from studies.networks import arms, protocol, study, tables
+from studies.networks.models import WORKLOADS
 
 # Okabe and Ito's colours.
 PLOTTED = {
