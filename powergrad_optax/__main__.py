@@ -1,6 +1,8 @@
 """The `powergrad` command line. It imports JAX only once the arguments are read."""
 
 import argparse
+import contextlib
+import decimal
 import io
 import os
 import re
@@ -28,8 +30,8 @@ def _parser() -> _Parser:
         sub = commands.add_parser(name, help=text, description=text, epilog=epilog)
         for flag, kind, default, metavar, what in (
             ("--out", _folder, f"powergrad-{name}", "DIR", "the folder to write to"),
-            ("--starts", int, 100, "N", "how many starting points to score"),
-            ("--seed", int, 0, "S", "seeds the draw of the starts"),
+            ("--starts", _whole, 100, "N", "how many starting points to score"),
+            ("--seed", _whole, 0, "S", "seeds the draw of the starts"),
         ):
             what += " (default: %(default)s)"
             sub.add_argument(
@@ -66,7 +68,7 @@ def _parser() -> _Parser:
     add("--H", type=float, help="the exponent of the h- optimizers (default: 0.5)")
     add(
         "--steps",
-        type=int,
+        type=_whole,
         default=10_000,
         metavar="T",
         help="the time limit (default: 10000)",
@@ -78,6 +80,22 @@ def _parser() -> _Parser:
         help="the value to get below (default: 1e-4)",
     )
     return parser
+
+
+def _whole(text: str) -> int:
+    """Reads 1000 from 1000, 1e3, 1_000, 1,000 or 1000.0. 1.000 could mean either."""
+    word = text.strip()
+    if re.fullmatch(r"[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+", word):
+        word = re.sub(r"\D", "", word)
+    if re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", word):
+        raise argparse.ArgumentTypeError(
+            f"{word!r} is ambiguous: write {word.replace('.', '')} without points"
+        )
+    with contextlib.suppress(decimal.InvalidOperation):
+        number = decimal.Decimal(word)
+        if number.is_finite() and number.adjusted() < 30 and number == int(number):
+            return int(number)
+    raise argparse.ArgumentTypeError(f"{word!r} is not a whole number")
 
 
 def _folder(text: str) -> Path:
@@ -109,10 +127,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")  # Not every console has an η.
     args = vars(_parser().parse_args(_as_typed(sys.argv[1:] if argv is None else argv)))
     try:
-        from powergrad_optax.experiments._cli import commands as _commands
+        from powergrad_optax.experiments import _cli
 
         is_sweep = args.pop("command") == "sweep"
-        (_commands.compare if is_sweep else _commands.reproduce)(**args)
+        (_cli.compare if is_sweep else _cli.reproduce)(**args)
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         lines = str(error).strip().splitlines() or [type(error).__name__]
         print(f"powergrad: {lines[0]}", file=sys.stderr)

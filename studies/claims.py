@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 import powergrad_optax as pg
 from benchmarks.timing import header, main, row
 from powergrad_optax import experiments
+from powergrad_optax.experiments._cli.names import find_method
 from powergrad_optax.experiments._paper import claims, figures, report, rule, runs
-from powergrad_optax.experiments._paper.methods import PAPER, find_method
+from powergrad_optax.experiments._paper.methods import PAPER
 
 SETUP = runs.Setup(starts=1000)
 KEPT = Path("powergrad-claims")

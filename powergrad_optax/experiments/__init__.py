@@ -10,19 +10,20 @@ if _missing := [name for name in _needed if _util.find_spec(name) is None]:
     )
 
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
-from powergrad_optax.experiments._plots.maps import plot_landscape, plot_starts
-from powergrad_optax.experiments._plots.summaries import (
+from powergrad_optax.experiments._plots import (
     plot_converged_fraction,
     plot_heat_map,
+    plot_landscape,
     plot_mean_value,
+    plot_starts,
 )
+from powergrad_optax.experiments._runs.storage import load, save
 from powergrad_optax.experiments._statistics import (
     best_learning_rate,
     compare,
     converged_fraction,
 )
-from powergrad_optax.experiments._sweep.call import sweep
-from powergrad_optax.experiments._sweep.results import load, save
+from powergrad_optax.experiments._sweep import sweep
 
 __all__ = [
     "LANDSCAPES",

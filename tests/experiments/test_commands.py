@@ -11,11 +11,10 @@ from matplotlib.image import imread
 import powergrad_optax as pg
 from powergrad_optax import experiments
 from powergrad_optax.__main__ import main
-from powergrad_optax.experiments._cli import commands as _commands
+from powergrad_optax.experiments._cli import commands, names
 from powergrad_optax.experiments._paper import claims, runs
-from powergrad_optax.experiments._paper import methods as _methods
 from powergrad_optax.experiments._paper.figures import FIGURES
-from powergrad_optax.experiments._runs import text as _text
+from powergrad_optax.experiments._runs import text
 
 SMALL = ["--starts", "9", "--steps", "200"]
 OWN = """
@@ -50,7 +49,7 @@ def test_reproduce_writes_everything_and_repeats_itself(folder, capsys):
     out = folder / "powergrad-reproduce"
     first = reproduce("3")
     printed, report = capsys.readouterr().out, (out / "report.md").read_text("utf-8")
-    assert all(text in printed and text in report for text in claims.CLAIMS.values())
+    assert all(says in printed and says in report for says in claims.CLAIMS.values())
     for name in FIGURES:
         assert f"]({name})" in report
         assert imread(out / name).std() > 0.05
@@ -63,8 +62,8 @@ def test_reproduce_writes_everything_and_repeats_itself(folder, capsys):
 
 
 def test_sweep_prints_what_it_saves(folder, capsys):
-    names = ["--optimizers", "h-ADAM,", "H_RMSprop"]
-    assert main(["sweep", "V3", *names, *SMALL, "--H", "0.7"]) == 0
+    flags = ["--optimizers", "h-ADAM,", "H_RMSprop"]
+    assert main(["sweep", "V3", *flags, *SMALL, "--H", "0.7"]) == 0
     saved = experiments.load(folder / "powergrad-sweep" / "v3.nc")
     assert saved["optimizer"].values.tolist() == ["h-adam", "h-rmsprop"]
     v3, grid = experiments.LANDSCAPES["v3"], {"learning_rate": 0.01, "H": 0.7}
@@ -111,7 +110,7 @@ def test_awkward_file_names_and_encodings(folder, capsys):
     (folder / name).write_bytes(OWN.replace("\n", "\r\n").encode("utf-8-sig"))
     assert main(["sweep", f"{name}:line", "--optimizers", "gd", *SMALL]) == 0
     assert name in capsys.readouterr().out
-    assert _text.markdown([["a|b <i> $x$"]]).startswith(
+    assert text.markdown([["a|b <i> $x$"]]).startswith(
         r"| a\|b &#60;i&#62; &#36;x&#36; |"
     )
 
@@ -129,12 +128,12 @@ def test_awkward_file_names_and_encodings(folder, capsys):
     ],
 )
 def test_names_as_people_type_them(typed, name):
-    assert _methods.find_method(typed)[0] == name
+    assert names.find_method(typed)[0] == name
 
 
 @pytest.mark.filterwarnings("ignore:.*deprecated")
 def test_every_optax_optimizer_is_offered_and_takes_a_rate():
-    methods = _methods._methods()
+    methods = names._methods()
     assert {"lbfgs", "h-polyak_sgd", "nadam", "h-lion", "adadelta"} <= set(methods)
     for factory in methods.values():
         assert factory(learning_rate=0.1).init(jnp.ones(2)) is not None
@@ -144,7 +143,7 @@ def test_every_optax_optimizer_is_offered_and_takes_a_rate():
     ("words", "message"),
     [
         ("", "required: command"),
-        ("reproduce --starts many", "invalid int value: 'many'"),
+        ("reproduce --starts many", "'many' is not a whole number"),
         ("reproduce --starts 0", "--starts must be a whole number >= 1"),
         ("reproduce --seed -1", "--seed must be"),
         ("reproduce --out own.py", "own.py: it is a file"),
@@ -182,7 +181,7 @@ def test_only_our_own_unchanged_files_are_replaced(folder, capsys, monkeypatch):
     assert main(words) == main([*words, "--seed", "1"]) == 0
     assert experiments.load("v3.nc").attrs["seed"] == 1
     # The refusal comes before any work.
-    monkeypatch.setattr(_commands, "sweep", None)
+    monkeypatch.setattr(commands, "sweep", None)
     monkeypatch.setattr(runs, "run_all", None)
     for name, command in ("v3.png", words), ("report.md", ["reproduce", "--out", "."]):
         (folder / name).write_text("mine")

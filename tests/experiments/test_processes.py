@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from powergrad_optax import experiments
-from powergrad_optax.experiments._sweep import workers as _workers
+from powergrad_optax.experiments._runs import threads
 from tests.experiments.common import assert_same_runs, small_sweep
 
 WORKER = """
@@ -83,13 +83,13 @@ class Notebook(io.StringIO):
     ],
 )
 def test_the_progress_bar(monkeypatch, stream, progress, shown):
-    bars, tqdm = [], _workers.tqdm
+    bars, tqdm = [], threads.tqdm
 
     def at_once(**options):
         bars.append(tqdm(**options | {"delay": 0}))
         return bars[-1]
 
-    monkeypatch.setattr(_workers, "tqdm", at_once)
+    monkeypatch.setattr(threads, "tqdm", at_once)
     monkeypatch.setattr(sys, "stderr", stream())
     small_sweep(progress=progress)
     assert (" steps/s" in sys.stderr.getvalue()) == shown

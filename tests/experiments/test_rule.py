@@ -7,7 +7,7 @@ import xarray as xr
 
 import powergrad_optax as pg
 from powergrad_optax.experiments._paper import claims, rule, runs
-from powergrad_optax.experiments._paper.methods import PAPER, find_method
+from powergrad_optax.experiments._paper.methods import METHODS, PAPER
 
 SETUP = runs.Setup(limits=(300, 1000))
 
@@ -107,8 +107,8 @@ def test_variants_that_share_a_compilation_are_the_named_optimizers(x64, base):
         return np.array(found)
 
     plain, powered, midpoints = (points(runs._family(base)(0.1, v)) for v in range(3))
-    np.testing.assert_allclose(plain, points(find_method(base)[1](0.1)), rtol=1e-13)
-    want = points(find_method(f"h-{base}")[1](0.1))
+    np.testing.assert_allclose(plain, points(METHODS[base](0.1)), rtol=1e-13)
+    want = points(METHODS[f"h-{base}"](0.1))
     np.testing.assert_allclose(powered, want, rtol=1e-13)
     np.testing.assert_allclose(midpoints[1:], (want[1:] + want[:-1]) / 2, rtol=1e-13)
 

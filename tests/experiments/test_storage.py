@@ -18,8 +18,8 @@ import xarray as xr
 
 import powergrad_optax as pg
 from powergrad_optax import experiments
-from powergrad_optax.experiments._runs import checkpoint as _checkpoint
-from powergrad_optax.experiments._sweep import workers as _workers
+from powergrad_optax.experiments._runs import checkpoints
+from powergrad_optax.experiments._sweep import chunks
 from tests.experiments.common import BEALE, assert_same_runs, bowl, small_sweep
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "sweeps"
@@ -72,11 +72,11 @@ def test_other_files_are_refused(tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The chunks that were computed, and not read from a checkpoint."""
-    chunks, run_chunk = [], _workers.run_chunk
+    found, run_chunk = [], chunks.run_chunk
     monkeypatch.setattr(
-        _workers, "run_chunk", lambda *a: chunks.append(a[1]) or run_chunk(*a)
+        chunks, "run_chunk", lambda *a: found.append(a[2]) or run_chunk(*a)
     )
-    return chunks
+    return found
 
 
 def test_the_stored_result_and_checkpoint_open(tmp_path, computed):
@@ -89,16 +89,16 @@ def test_the_stored_result_and_checkpoint_open(tmp_path, computed):
 
 KILLED = """
 import os, signal, sys
-from powergrad_optax.experiments._runs import checkpoint as _checkpoint
+from powergrad_optax.experiments._runs import checkpoints
 from tests.experiments.common import small_sweep
 
-save = _checkpoint.np.savez
+save = checkpoints.np.savez
 def save_or_die(file, **columns):
     if len(list(file.parent.glob("chunk-*"))) == 3:
         file.write_bytes(b"half a chunk")
         os.kill(os.getpid(), signal.SIGKILL)
     save(file, **columns)
-_checkpoint.np.savez = save_or_die
+checkpoints.np.savez = save_or_die
 small_sweep(checkpoint=sys.argv[1], chunk_size=7, threads=1)
 """
 
@@ -117,7 +117,7 @@ def test_an_interrupt_stops_the_work_and_keeps_finished_chunks(tmp_path, monkeyp
         raise KeyboardInterrupt
 
     # The first chunk converges at once. The second would take minutes.
-    monkeypatch.setattr(_workers.futures, "as_completed", interrupt)
+    monkeypatch.setattr(chunks.futures, "as_completed", interrupt)
     arguments = (
         bowl,
         {"sgd": optax.sgd},
@@ -145,7 +145,7 @@ def test_another_sweeps_folder_is_refused_and_left_alone(
     small_sweep(checkpoint=tmp_path)
     before = contents(tmp_path)
     if upgraded:
-        monkeypatch.setattr(_checkpoint, "_environment", lambda: {"jax_version": "99"})
+        monkeypatch.setattr(checkpoints, "environment", lambda _: {"jax_version": "99"})
     for changes, message in [
         ({"steps": 600}, "steps is 500 there and 600 here"),
         ({"target": 0.5}, "target is 0.01 there and 0.5 here"),

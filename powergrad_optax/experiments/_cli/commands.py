@@ -2,6 +2,8 @@
 
 import functools
 import re
+import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,21 +11,21 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from powergrad_optax import _checks
-from powergrad_optax.experiments._cli import output as _output
+from powergrad_optax.experiments._cli import output
+from powergrad_optax.experiments._cli.names import find_method
 from powergrad_optax.experiments._cli.objectives import find_landscape
 from powergrad_optax.experiments._paper import claims, report, runs
 from powergrad_optax.experiments._paper.figures import FIGURES
-from powergrad_optax.experiments._paper.methods import PAPER, find_method
-from powergrad_optax.experiments._plots import curves as _curves
-from powergrad_optax.experiments._plots.summaries import plot_converged_fraction
-from powergrad_optax.experiments._runs import text as _text
+from powergrad_optax.experiments._paper.methods import PAPER
+from powergrad_optax.experiments._plots import plain, plot_converged_fraction
+from powergrad_optax.experiments._runs import text
+from powergrad_optax.experiments._runs.arguments import whole
+from powergrad_optax.experiments._runs.storage import save
 from powergrad_optax.experiments._statistics import (
     best_learning_rate,
     converged_fraction,
 )
-from powergrad_optax.experiments._sweep import inputs as _inputs
-from powergrad_optax.experiments._sweep.call import sweep
-from powergrad_optax.experiments._sweep.results import save
+from powergrad_optax.experiments._sweep import sweep
 
 _DPI = 110
 # Far more than an interval needs, and few enough for the starts to fit in memory.
@@ -31,23 +33,23 @@ _MOST_STARTS = 1_000_000
 
 
 def reproduce(out: Path, starts: int, seed: int, quick: bool) -> None:
-    starts = _inputs.whole("--starts", starts, 1, _MOST_STARTS // 10)
-    setup = runs.Setup(starts, _inputs.whole("--seed", seed, 0))
+    starts = whole("--starts", starts, 1, _MOST_STARTS // 10)
+    setup = runs.Setup(starts, whole("--seed", seed, 0))
     if quick:
         setup = setup._replace(limits=setup.limits[:2])
     data_files = [f"{name}.nc" for name in runs.DATASETS]
-    _output.prepare(out, [*data_files, *FIGURES, "report.md"])
+    output.prepare(out, [*data_files, *FIGURES, "report.md"])
 
     print(f"Running the paper's experiments from {starts:,} starts.", flush=True)
     data = runs.run_all(setup)
     for name, dataset in data.items():
-        with _output.create(out / f"{name}.nc") as path:
+        with output.create(out / f"{name}.nc") as path:
             save(dataset, path)
     findings = claims.find_all(data, setup)
-    with _output.create(out / "report.md") as path:
+    with output.create(out / "report.md") as path:
         path.write_text(report.document(findings, data, setup), encoding="utf-8")
     for name, (_, draw) in FIGURES.items():
-        with _output.create(out / name) as path:
+        with output.create(out / name) as path:
             draw(data, setup).savefig(path, dpi=_DPI)
     print(f"\n{report.summary(findings)}\n")
     print("Each line has the comparison least in the claim's favour, in points of 100.")
@@ -78,31 +80,37 @@ def compare(
     if not all(0 < rate < np.inf for rate in rates):
         raise ValueError(f"--learning-rates must be finite and above 0, got {rates}.")
     name, objective = find_landscape(landscape, domain)
-    starts = _inputs.whole("--starts", starts, 1, _MOST_STARTS)
-    points = objective.sample(starts, _inputs.whole("--seed", seed, 0))
+    starts = whole("--starts", starts, 1, _MOST_STARTS)
+    steps = whole("--steps", steps, 0)
+    points = objective.sample(starts, whole("--seed", seed, 0))
     data_file, plot_file = (re.sub(r"[^\w-]", "_", name) + x for x in (".nc", ".png"))
-    _output.prepare(out, [data_file, plot_file])
+    output.prepare(out, [data_file, plot_file])
 
     grid = {"learning_rate": rates}
-    result = sweep(objective, methods, grid, points, steps, target, seed)
+    with warnings.catch_warnings(record=True) as cautions:
+        warnings.filterwarnings("always", ".*count as converged")
+        result = sweep(objective, methods, grid, points, steps, target, seed)
+    for caution in dict.fromkeys(str(each.message) for each in cautions):
+        caution = re.sub(
+            r"Pass a target(.*), or target=None.*", r"Pass a --target\1.", caution
+        )
+        print(f"powergrad: warning: {caution}", file=sys.stderr)
     result.attrs |= {"objective": name, "H": 0.5 if H is None else H}
-    with _output.create(out / data_file) as path:
+    with output.create(out / data_file) as path:
         save(result, path)
     title = landscape if ":" in landscape else name
     box = " × ".join(f"[{low:g}, {high:g}]" for low, high in objective.domain)
     print(f"{title} on {box}")
     print(f"{starts:,} starts; converged means below {target:g} in {steps:,} steps\n")
-    print(_text.aligned(_rows(result)))
+    print(text.aligned(_rows(result)))
     figure = Figure((7, 4.2), layout="constrained")
-    plot_converged_fraction(result, ax=figure.subplots()).set(
-        title=_curves.plain(title)
-    )
-    with _output.create(out / plot_file) as path:
+    plot_converged_fraction(result, ax=figure.subplots()).set(title=plain(title))
+    with output.create(out / plot_file) as path:
         figure.savefig(path, dpi=_DPI)
     print(f"\nSaved {out / plot_file} and {out / data_file}")
 
 
-def _rows(result: xr.Dataset) -> _text.Rows:
+def _rows(result: xr.Dataset) -> text.Rows:
     yield "optimizer", "best η", "converged", "95% interval", "median steps", "diverged"
     for name, rate in best_learning_rate(result).to_series().items():
         best = result.sel(optimizer=name, learning_rate=rate)

@@ -12,13 +12,13 @@ from powergrad_optax.experiments._landscapes import Landscape
 from powergrad_optax.experiments._paper import runs
 from powergrad_optax.experiments._paper.methods import PAPER
 from powergrad_optax.experiments._paper.runs import Setup
-from powergrad_optax.experiments._plots.curves import colour
-from powergrad_optax.experiments._plots.maps import plot_landscape
-from powergrad_optax.experiments._plots.summaries import (
+from powergrad_optax.experiments._plots import (
+    colour,
     plot_converged_fraction,
+    plot_landscape,
     plot_mean_value,
 )
-from powergrad_optax.experiments._sweep.call import sweep
+from powergrad_optax.experiments._sweep import sweep
 
 Data = dict[str, xr.Dataset]
 

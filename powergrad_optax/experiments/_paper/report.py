@@ -7,16 +7,16 @@ from powergrad_optax.experiments._paper import claims, rule
 from powergrad_optax.experiments._paper.claims import CLAIMS, Finding
 from powergrad_optax.experiments._paper.figures import FIGURES
 from powergrad_optax.experiments._paper.runs import Setup
-from powergrad_optax.experiments._runs import text as _text
-from powergrad_optax.experiments._sweep.results import versions
+from powergrad_optax.experiments._runs import text
+from powergrad_optax.experiments._runs.storage import versions
 
 
 def summary(findings: list[Finding]) -> str:
     """Each verdict, with the comparison that is least in the claim's favour."""
     lines = []
-    for claim, text in CLAIMS.items():
+    for claim, says in CLAIMS.items():
         mine = [f for f in findings if f.claim == claim]
-        lines.append(f"{claim:3} {text}")
+        lines.append(f"{claim:3} {says}")
         for (_, landscape), verdict in claims.verdicts(mine).items():
             parts = [f for f in mine if f.landscape == landscape]
             weakest = min(
@@ -33,18 +33,18 @@ def verdict_table(findings: list[Finding]) -> str:
     rows = [
         (
             claim,
-            text,
+            says,
             "; ".join(f"{k[1]}: {v}" for k, v in verdicts.items() if k[0] == claim),
         )
-        for claim, text in CLAIMS.items()
+        for claim, says in CLAIMS.items()
     ]
-    return _text.markdown([("#", "claim", "verdict"), *rows])
+    return text.markdown([("#", "claim", "verdict"), *rows])
 
 
 def comparison_table(findings: list[Finding]) -> str:
     header = "#", "landscape", "what the claim needs", "effect, in points", "verdict"
     rows = [(*f[:3], f.judgement.points(), f.judgement.verdict) for f in findings]
-    return _text.markdown([header, *rows])
+    return text.markdown([header, *rows])
 
 
 def document(findings: list[Finding], data: dict[str, xr.Dataset], setup: Setup) -> str:
@@ -75,7 +75,7 @@ def document(findings: list[Finding], data: dict[str, xr.Dataset], setup: Setup)
         "## Costs",
         "Claim 2 and the second figure use these timings, so they alone can differ"
         " between runs with one seed.",
-        _text.markdown(cost_rows),
+        text.markdown(cost_rows),
         "## Figures",
         *(
             f"{caption}:\n\n![{caption}]({name})"

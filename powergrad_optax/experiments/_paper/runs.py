@@ -12,15 +12,11 @@ import xarray as xr
 import powergrad_optax as pg
 from powergrad_optax._nesterov import NesterovState
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
-from powergrad_optax.experiments._paper.costs import seconds_per_step
-from powergrad_optax.experiments._paper.methods import PAPER, Factory, find_method
-from powergrad_optax.experiments._sweep.call import sweep
-from powergrad_optax.experiments._sweep.results import FORMAT_VERSION
-from powergrad_optax.experiments._sweep.workers import (
-    CPU_WIDTH,
-    count_cores,
-    progress_bar,
-)
+from powergrad_optax.experiments._paper.methods import METHODS, PAPER, Factory
+from powergrad_optax.experiments._runs.devices import count_cores
+from powergrad_optax.experiments._runs.storage import FORMAT_VERSION
+from powergrad_optax.experiments._runs.threads import progress_bar
+from powergrad_optax.experiments._sweep import step_timer, sweep
 
 BOUNDED = {"v1": 3.0, "v2": 12.0}  # Each with an upper bound.
 UNBOUNDED = "v3", "v4", "beale"
@@ -92,10 +88,7 @@ def run_curves(
     starts = setup.draw(name, count)
     grid |= {"learning_rate": setup.rates}
     steps = max(setup.limits)
-    # A chunk of one block compiles in half the time, but cannot drop runs that end.
-    chunk_size = CPU_WIDTH if count * steps < 1_000_000 else None
-    options = {"threads": threads, "chunk_size": chunk_size}
-    result = _sweep(setup, landscape, methods, grid, starts, steps, **options)
+    result = _sweep(setup, landscape, methods, grid, starts, steps, threads=threads)
     return result.assign_coords(scored=("start", np.arange(count) < setup.starts))
 
 
@@ -119,7 +112,7 @@ def _family(base: str) -> Factory:
     """
 
     def factory(learning_rate: Any, variant: Any) -> optax.GradientTransformation:
-        tx = find_method(base)[1](learning_rate)
+        tx = METHODS[base](learning_rate)
 
         def init(params: Any) -> tuple[Any, NesterovState]:
             return tx.init(params), NesterovState(jnp.zeros_like(params))
@@ -151,7 +144,7 @@ def _run_values(setup: Setup, name: str, method: str) -> xr.Dataset:
     return _sweep(
         setup,
         setup.landscape(name),
-        dict([find_method(method)]),
+        {method: METHODS[method]},
         {"learning_rate": _PAPER_RATES[method]},
         setup.draw(name, setup.starts),
         max(setup.limits),
@@ -187,12 +180,15 @@ def _run_parabola(setup: Setup) -> xr.Dataset:
 def _measure_costs(setup: Setup) -> xr.Dataset:
     count = min(setup.starts, _TIMED_RUNS)
     steps = max(300_000, 100 * max(setup.limits)) // count
-    costs = [
-        seconds_per_step(
-            LANDSCAPES[n].function, _PAPER_RATES, setup.draw(n, count), steps
-        )
-        for n in BOUNDED
-    ]
+    costs = []
+    for name in BOUNDED:
+        function, starts = LANDSCAPES[name].function, setup.draw(name, count)
+        timers = [
+            step_timer(function, METHODS[method], rate, starts, steps)
+            for method, rate in _PAPER_RATES.items()
+        ]
+        # The methods take three turns each, and the quickest counts.
+        costs.append(np.min([[timer() for timer in timers] for _ in range(3)], axis=0))
     return xr.Dataset(
         {"seconds_per_step": (("landscape", "optimizer"), costs)},
         {"landscape": list(BOUNDED), "optimizer": list(_PAPER_RATES)},

@@ -1,5 +1,6 @@
 """What the plots share: splitting a result into labelled curves, and their styles."""
 
+import re
 import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -7,8 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-
-from powergrad_optax.experiments._paper.methods import simplify
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -40,7 +39,7 @@ class Curve(NamedTuple):
 
 def colour(optimizer: str) -> str:
     """It depends on the name alone, and differs between `x` and `h-x`."""
-    name = simplify(optimizer)
+    name = re.sub(r"[\W_]", "", optimizer.casefold())
     base = name.removeprefix("h")
     index = _COMMON.index(base) if base in _COMMON else zlib.crc32(base.encode())
     index += 4 * (base != name)
@@ -56,7 +55,7 @@ def show(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else plain(value)
 
 
-def curves(data: xr.DataArray | xr.Dataset, *dims: str) -> Iterator[Curve]:
+def split(data: xr.DataArray | xr.Dataset, *dims: str) -> Iterator[Curve]:
     """A curve for each combination of the dimensions that are not in `dims`."""
     others = [str(dim) for dim in data.sizes if dim not in dims]
     varying = [dim for dim in others if dim != "optimizer" and data.sizes[dim] > 1]

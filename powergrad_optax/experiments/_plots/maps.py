@@ -10,7 +10,7 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
 from powergrad_optax.experiments._landscapes import Landscape
-from powergrad_optax.experiments._plots import curves as _curves
+from powergrad_optax.experiments._plots import curves
 
 # Light enough all through for a trajectory of any colour to show.
 _SHADES = colors.LinearSegmentedColormap.from_list("shades", ["#ffffff", "#a3aebb"])
@@ -47,7 +47,7 @@ def plot_landscape(
     # Rounding can take a minimum of 0 a little below it.
     if decades and not (values.max() > 0 and values.min() >= -1e-6 * values.max()):
         raise ValueError(f"decades=True needs values >= 0, got {values.min():.3g}.")
-    ax, levels, norm = _curves.axes(ax), 12, None
+    ax, levels, norm = curves.axes(ax), 12, None
     if decades:
         # From the thousandth lowest: the floor of a bowl has decades without end.
         lowest = np.quantile(values[values > 0].compressed(), 0.001)
@@ -64,16 +64,16 @@ def plot_landscape(
             *starts, s=size, c="white", edgecolors="black", lw=size / 40, zorder=3
         )
         if "path" in result:
-            _draw_paths(ax, _curves.along(result["path"], "step"))
+            _draw_paths(ax, curves.along(result["path"], "step"))
     if landscape.minimizer is not None:
         ax.plot(*landscape.minimizer, "*", ms=13, c="#F0E442", mec="black", zorder=4)
     ax.set(xlim=landscape.domain[0], ylim=landscape.domain[1], xlabel="x", ylabel="y")
-    _curves.legend(ax)
+    curves.legend(ax)
     return ax
 
 
 def _draw_paths(ax: Axes, paths: xr.DataArray) -> None:
-    for curve in _curves.curves(paths, "start", "step", "coordinate"):
+    for curve in curves.split(paths, "start", "step", "coordinate"):
         x, y = curve.data.transpose("coordinate", "step", ...).values
         lines = ax.plot(x, y, lw=1.2, ms=4, markevery=[-1], **curve.style)
         lines[0].set_label(curve.label)
@@ -95,9 +95,9 @@ def plot_starts(
     Returns:
         The axes. A colour bar is added beside them.
     """
-    steps = _curves.only(result["steps_to_converge"], "start").values
-    outcome = _curves.only(result["outcome"], "start").values
-    points = _curves.along(result["start_point"], "coordinate")
+    steps = curves.only(result["steps_to_converge"], "start").values
+    outcome = curves.only(result["outcome"], "start").values
+    points = curves.along(result["start_point"], "coordinate")
     known = points["coordinate"].values.tolist()
     chosen = known[:2] if coordinates is None else list(coordinates)
     if not (set(chosen) <= set(known) and len(chosen) == min(2, len(known))):
@@ -105,7 +105,7 @@ def plot_starts(
     points = points.sel(coordinate=chosen).transpose("coordinate", ...)
     rows = points.values.reshape(len(chosen), -1)
     x, y = rows[0], rows[1] if len(rows) == 2 else np.zeros(len(steps))
-    ax, size = _curves.axes(ax), np.clip(20_000 / len(steps), 1, 25)
+    ax, size = curves.axes(ax), np.clip(20_000 / len(steps), 1, 25)
     hit = outcome == "converged"
     soon = np.maximum(steps[hit], 1)
     norm = colors.LogNorm(*((soon.min(), soon.max() + 1) if hit.any() else (1, 10)))
@@ -115,7 +115,7 @@ def plot_starts(
     for name, marker, shade in ("out of steps", ".", "silver"), ("diverged", "x", "k"):
         if (those := outcome == name).any():
             ax.scatter(x[those], y[those], size, shade, marker=marker, lw=1, label=name)
-    names = "xy" if known == [0, 1] else [f"start: {_curves.plain(c)}" for c in chosen]
+    names = "xy" if known == [0, 1] else [f"start: {curves.plain(c)}" for c in chosen]
     ax.set(**dict(zip(("xlabel", "ylabel"), names, strict=False)))
-    _curves.legend(ax)
+    curves.legend(ax)
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from powergrad_optax.experiments._plots import curves as _curves
+from powergrad_optax.experiments._plots import curves
 from powergrad_optax.experiments._statistics import converged_fraction
 
 _LOG_RATE = "log₁₀ η"
@@ -36,12 +36,12 @@ def plot_converged_fraction(
     Returns:
         The axes.
     """
-    stats = _curves.along(converged_fraction(result, within), x)
+    stats = curves.along(converged_fraction(result, within), x)
     if "within" not in stats.dims:
         stats = stats.expand_dims("within")
-    stats, ax = _in_order(stats, x).sortby("within", ascending=False), _curves.axes(ax)
+    stats, ax = _in_order(stats, x).sortby("within", ascending=False), curves.axes(ax)
     at, label = _scale(stats[x])
-    for curve in _curves.curves(stats, x, "within"):
+    for curve in curves.split(stats, x, "within"):
         for i in range(stats.sizes["within"]):
             one, colour = curve.data.isel(within=i), curve.style["color"]
             style = curve.style | {"ls": _dashes(i), "ms": 3.5}
@@ -54,7 +54,7 @@ def plot_converged_fraction(
         for i, limit in enumerate(stats["within"].values):
             ax.plot([], ls=_dashes(i), c="grey", label=f"T = {limit:,.0f}")
     ax.set(xlabel=label, ylabel="fraction converged", ylim=(-0.03, 1.03))
-    _curves.legend(ax)
+    curves.legend(ax)
     return ax
 
 
@@ -79,15 +79,15 @@ def plot_mean_value(
     if "value" not in result:
         raise ValueError("result has no recorded values. Pass record_at to sweep.")
     mean = result["value"].mean("start") if "start" in result.dims else result["value"]
-    mean = _curves.along(mean, "step")
-    curves = list(_curves.curves(mean, "step"))
+    mean = curves.along(mean, "step")
+    lines = list(curves.split(mean, "step"))
     costs = {} if seconds_per_step is None else dict(seconds_per_step)
     if seconds_per_step is not None and (
-        missing := [c.optimizer for c in curves if c.optimizer not in costs]
+        missing := [c.optimizer for c in lines if c.optimizer not in costs]
     ):
         raise ValueError(f"seconds_per_step has no cost for {missing[0]!r}.")
-    ax = _curves.axes(ax)
-    for curve in curves:
+    ax = curves.axes(ax)
+    for curve in lines:
         at = curve.data["step"] * costs.get(curve.optimizer, 1)
         shown = np.flatnonzero(np.isfinite(curve.data))
         label = curve.label + (" (diverges)" if len(shown) < len(at) else "")
@@ -102,7 +102,7 @@ def plot_mean_value(
     if mean["step"].max() > 10 * mean["step"].median():  # Records crowd the start.
         ax.set_xscale("log", nonpositive="mask")
     ax.set(xlabel="seconds" if costs else "steps", ylabel="mean value")
-    _curves.legend(ax)
+    curves.legend(ax)
     return ax
 
 
@@ -126,8 +126,8 @@ def plot_heat_map(
     Returns:
         The axes. A colour bar is added beside them.
     """
-    fraction = _curves.only(converged_fraction(result, within)["fraction"], y, x)
-    fraction, ax = _in_order(_in_order(fraction, x), y), _curves.axes(ax)
+    fraction = curves.only(converged_fraction(result, within)["fraction"], y, x)
+    fraction, ax = _in_order(_in_order(fraction, x), y), curves.axes(ax)
     image = ax.imshow(fraction, "viridis", vmin=0, vmax=1, origin="lower")
     for axis, dim in (ax.xaxis, x), (ax.yaxis, y):
         at, label = _scale(fraction[dim])
@@ -141,7 +141,7 @@ def plot_heat_map(
     return ax
 
 
-def _in_order(data: _curves.Data, dim: str) -> _curves.Data:
+def _in_order(data: curves.Data, dim: str) -> curves.Data:
     return data.sortby(dim) if data[dim].dtype.kind in "if" else data
 
 
@@ -149,7 +149,7 @@ def _scale(keyword: xr.DataArray) -> tuple[list[Any], str]:
     """Where a keyword's values lie along an axis, and the axis's label."""
     values = keyword.values
     if values.dtype.kind not in "if":
-        return [_curves.plain(value) for value in values], _curves.plain(keyword.name)
+        return [curves.plain(value) for value in values], curves.plain(keyword.name)
     if keyword.name == "learning_rate" and (values > 0).all():
         return np.log10(values).tolist(), _LOG_RATE
-    return values.tolist(), _curves.plain(keyword.name)
+    return values.tolist(), curves.plain(keyword.name)

@@ -2,34 +2,43 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import xarray as xr
 from jax.sharding import Mesh
 
 from powergrad_optax.experiments._landscapes import Landscape
-from powergrad_optax.experiments._sweep import inputs as _inputs
-from powergrad_optax.experiments._sweep import results as _results
-from powergrad_optax.experiments._sweep import resume as _resume
-from powergrad_optax.experiments._sweep import workers as _workers
-from powergrad_optax.experiments._sweep.engine import Settings
-from powergrad_optax.experiments._sweep.groups import make_groups
-from powergrad_optax.experiments._sweep.program import value_dtype
+from powergrad_optax.experiments._runs import checkpoints, devices
+from powergrad_optax.experiments._runs.arguments import (
+    read_arrays,
+    read_optimizers,
+    whole,
+)
+from powergrad_optax.experiments._runs.storage import versions
+from powergrad_optax.experiments._sweep import chunks, inputs, results, resume
+from powergrad_optax.experiments._sweep.objective import value_dtype
+from powergrad_optax.experiments._sweep.plan import (
+    Problem,
+    Settings,
+    make_plan,
+    precision,
+)
+
+_DEFAULT_TARGET = 1e-4
 
 
 def sweep(
-    objective: Callable[[Any], Any],
+    objective: Callable[..., Any],
     optimizers: Mapping[str, Callable[..., optax.GradientTransformation]],
     grid: Mapping[str, Any],
     starts: Any = 100,
     steps: int = 10_000,
-    target: float | None = 1e-4,
+    target: float | None = _DEFAULT_TARGET,
     seed: int = 0,
     *,
     record_at: Any = None,
@@ -41,8 +50,12 @@ def sweep(
     threads: int | None = None,
     mesh: Mesh | None = None,
     max_bytes: int = 4_000_000_000,
+    args: Any = (),
 ) -> xr.Dataset:
     """Runs every optimizer, at every point of a grid, from every start.
+
+    The result is what a plain loop over the same functions would give at the moment
+    of the call, up to rounding.
 
     Args:
         objective: A `Landscape`, or any JAX function from an array or a pytree to a
@@ -56,7 +69,7 @@ def sweep(
             float64. Counts, lists and integers use JAX's default.
         steps: The most updates that a run may take.
         target: A run has converged once its value at `eval_params` is below this.
-            With None, no run converges.
+            The default suits a minimum of 0. With None, no run converges.
         seed: Seeds the draw of the starts.
         record_at: Numbers of updates after which to record each run's `value`.
         record_paths: Whether to record its `path` at those steps too.
@@ -66,12 +79,17 @@ def sweep(
             resumes.
         progress: Whether to show a bar. By default, after two seconds in a terminal
             or a notebook.
-        chunk_size: How many runs a thread holds at once. By default at most 16,384,
-            with at most 34 MB of state.
-        threads: How many chunks run at once. By default, one for each core.
-        mesh: Devices to spread the runs over. If it spans processes, all must make
-            the same call, and each gets the whole result.
+        chunk_size: How many runs a thread takes at a time, and a checkpoint saves
+            together. By default it suits the device and the size of a run.
+        threads: How many chunks run at once. By default one for each core, or one
+            for an accelerator.
+        mesh: Devices to spread the runs over; by default those of `jax.set_mesh`, or
+            else the default device. If it spans processes, all must make the same
+            call, and each gets the whole result.
         max_bytes: The size above which a result is refused.
+        args: Data for `objective(point, *args)`: a tuple of arrays or pytrees of
+            arrays, which all runs share. As in SciPy, anything but a tuple is one
+            argument. New values of the same shapes compile nothing.
 
     Returns:
         A dataset over `optimizer`, the grid's keywords and `start`, with
@@ -91,75 +109,89 @@ def sweep(
         >>> print((result["steps_to_converge"] <= 1000).mean("start").values)
         [[0. 1.]]
     """
-    optimizers, axes = _inputs.read_optimizers(optimizers), _inputs.read_grid(grid)
-    steps = _inputs.whole("steps", steps, 0, 2**31 - 2)
-    seed = _inputs.whole("seed", seed, 0)
-    record_at = _inputs.read_record_at(record_at, steps)
-    if not len(record_at) and (record_paths or not stop_at_target):
-        raise ValueError("record_paths=True and stop_at_target=False need record_at.")
+    optimizers, axes = read_optimizers(optimizers), inputs.read_grid(grid)
+    steps, seed = whole("steps", steps, 0, 2**31 - 2), whole("seed", seed, 0)
     settings = Settings(
-        steps, _inputs.read_target(target), record_at, bool(record_paths)
+        steps,
+        inputs.read_target(target),
+        inputs.read_record_at(record_at, steps),
+        bool(record_paths),
+        bool(stop_at_target),
     )
+    if record_at is None and (record_paths or not stop_at_target):
+        raise ValueError("record_paths=True and stop_at_target=False need record_at.")
     if chunk_size is not None:
-        chunk_size = _inputs.whole("chunk_size", chunk_size, 1)
-    if threads is not None:
-        threads = _inputs.whole("threads", threads, 1)
-    workers = _workers.find_workers(threads, mesh)
+        chunk_size = whole("chunk_size", chunk_size, 1)
+    folder = checkpoints.read_folder(checkpoint, "sweep", resume.FORMAT_VERSION)
+    workers = devices.find_workers(threads, mesh)
 
     # One point stands for drawn ones until the size of the result has been checked.
-    drawn = _inputs.count_starts(objective, starts)
-    points = _inputs.read_points(objective, starts, seed, draw=1)
-    count = drawn or len(jax.tree.leaves(points)[0])
-    start = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), points)
+    drawn = inputs.count_starts(objective, starts)
+    points = inputs.read_points(objective, starts, seed, draw=1)
+    leaves = jax.tree.leaves(points)
     labels = {"optimizer": np.array(list(optimizers))}
     labels |= {key: axis.labels for key, axis in axes.items()}
-    runs = count * math.prod(map(len, labels.values()))
-    size = sum(leaf.size for leaf in jax.tree.leaves(start))
-    layout = size, value_dtype(start), record_at, bool(record_paths)
-    run_bytes = _results.bytes_per_run(_results.allocate(0, *layout))
-    if runs * run_bytes > _inputs.whole("max_bytes", max_bytes, 1):
+    runs = (drawn or len(leaves[0])) * math.prod(map(len, labels.values()))
+    layout = sum(x[0].size for x in leaves), value_dtype(points), *settings[2:4]
+    run_bytes = results.bytes_per_run(results.allocate(0, *layout))
+    if runs * run_bytes > whole("max_bytes", max_bytes, 1):
         raise ValueError(
             f"The result of {runs:,} runs would take {runs * run_bytes / 1e9:.3g} GB,"
             f" over the limit max_bytes of {max_bytes / 1e9:.3g} GB. Use fewer starts"
             " or records, or raise the limit."
         )
     if drawn:
-        points = _inputs.read_points(objective, starts, seed, draw=drawn)
+        points = inputs.read_points(objective, starts, seed, draw=drawn)
 
     function = objective.function if isinstance(objective, Landscape) else objective
     attrs = {
         "objective": getattr(function, "__name__", type(function).__name__),
-        "dtype": ", ".join(sorted({str(x.dtype) for x in jax.tree.leaves(points)})),
+        "dtype": ", ".join(sorted({str(x.dtype) for x in leaves})),
         "steps": steps,
         "target": settings.target,
         "seed": seed,
-        "stop_at_target": int(bool(stop_at_target)),
+        "stop_at_target": int(settings.stop_at_target),
     }
-    with jax.enable_x64(np.float64 in (value_dtype(start), jnp.result_type(float))):
-        groups = make_groups(function, optimizers, axes, start, not stop_at_target)
-        chunk_size = min(
-            chunk_size or _workers.choose_chunk_size(groups, count, run_bytes, workers),
-            count * max(len(group.cells) for group in groups),
-        )
-        folder = None if checkpoint is None else Path(os.path.expanduser(checkpoint))
+    columns = results.allocate(runs, *layout)
+    with precision(points), devices.together(workers):
+        args = read_arrays("args", args if isinstance(args, tuple) else (args,))
+        problem = Problem(function, args, optimizers, axes, points, settings)
+        plan = make_plan(problem, workers, chunk_size, run_bytes)
+        saved, executables = set(), {}
         if folder:
             described = attrs | {"dimensions": list(labels)}
             described |= {f"{k} values": x.tolist() for k, x in labels.items()}
-            chunk_size = _resume.open_checkpoint(
-                folder,
-                described,
-                function,
-                groups,
-                points,
-                settings,
-                chunk_size,
-                workers,
+            plan, saved, executables = resume.open_checkpoint(
+                folder, plan, described, columns
             )
-        columns = _results.allocate(runs, *layout)
-        _workers.run_all(
-            groups, points, settings, chunk_size, workers, folder, progress, columns
-        )
+        mine = range(workers.rank, len(chunks.list_chunks(plan)), workers.processes)
+        todo = [index for index in mine if index not in saved]
+        chunks.run_chunks(plan, todo, executables, columns, folder, progress)
+    if workers.processes > 1:
+        chunks.exchange(plan, columns)
+    _check_target(columns, settings.target)
     if isinstance(objective, Landscape):
         attrs["domain"] = np.ravel(objective.domain)
-    attrs |= _results.versions()
-    return _results.to_dataset(columns, labels, points, record_at, attrs)
+    return results.to_dataset(
+        columns, labels, points, settings.record_at, attrs | versions()
+    )
+
+
+def _check_target(columns: results.Columns, target: float) -> None:
+    """Warns if "converged" says nothing about reaching a minimum."""
+    share = np.mean(columns["steps_to_converge"] == 0)
+    values = columns["final_value"][columns["outcome"] == results.CONVERGED]
+    lowest, is_default = values.min(initial=np.inf), target == _DEFAULT_TARGET
+    # Of very many starts, a few will lie at a minimum of 0 by chance.
+    if share == 1 or (is_default and share >= 0.01):
+        found = f"{share:.0%} of the starts already lie below target={target:g}"
+    elif is_default and lowest < -_DEFAULT_TARGET:
+        found = f"The objective falls to {lowest:.3g}, far below target={target:g}"
+    else:
+        return
+    warnings.warn(
+        f"{found}, so runs count as converged without having reached a minimum. Pass a"
+        " target just above the objective's lowest value, or target=None to run every"
+        " step.",
+        stacklevel=3,
+    )

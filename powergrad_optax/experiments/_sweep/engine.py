@@ -1,103 +1,142 @@
-"""Runs one chunk of a group to its end, dropping runs as they finish.
+"""Takes one chunk of runs to its end, dropping runs as they finish.
 
-The chunk's runs live in NumPy arrays. They advance a stretch of steps at a time, in
-blocks of one fixed width, and after each stretch the live ones are packed together.
+The runs advance a stretch of steps at a time, in blocks of one fixed width. Once the
+live ones fit in fewer blocks, they are packed together.
 """
 
+import operator
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from powergrad_optax.experiments._sweep.groups import Group
-from powergrad_optax.experiments._sweep.program import Run, is_live, map_axes
-from powergrad_optax.experiments._sweep.results import CONVERGED, DIVERGED, allocate
+from powergrad_optax.experiments._sweep.plan import Job, Plan, Settings, block_width
+from powergrad_optax.experiments._sweep.program import Run, Seen
+from powergrad_optax.experiments._sweep.results import (
+    CONVERGED,
+    DIVERGED,
+    Columns,
+    allocate,
+)
+
+# A call should end within this many seconds, so that an interrupt is noticed.
+_PATIENCE = 0.5
 
 
-class Settings(NamedTuple):
-    steps: int
-    target: float
-    record_at: np.ndarray
-    record_paths: bool
+class Chunk(NamedTuple):
+    """Each array has a row for each run."""
+
+    keywords: list[np.ndarray]
+    starts: list[np.ndarray]  # The leaves of the points.
 
 
-def locate(group: Group, runs: range) -> tuple[np.ndarray, np.ndarray]:
+def locate(job: Job, runs: Any) -> tuple[np.ndarray, np.ndarray]:
     """The start and the group's cell of each run.
 
     Cells vary fastest, so that every chunk has its share of the slow ones.
     """
-    return np.divmod(np.arange(runs.start, runs.stop), len(group.cells))
+    return np.divmod(runs, len(job.group.cells))
+
+
+def take(plan: Plan, job: Job, runs: np.ndarray) -> Chunk:
+    start, cell = locate(job, runs)
+    leaves = jax.tree.leaves(plan.problem.points)
+    return Chunk([x[cell] for x in job.group.keywords], [x[start] for x in leaves])
 
 
 def run_chunk(
-    group: Group,
-    runs: range,
-    points: Any,
-    settings: Settings,
-    executable: Any,
-    shape: tuple[int, int],
-    report: Callable[[int], None],
-) -> dict[str, np.ndarray]:
+    plan: Plan,
+    job: Job,
+    chunk: Chunk,
+    executable: Callable[..., Run],
+    report: Callable[[int], None] = lambda _: None,
+) -> Columns:
     """The result's columns for these runs. `report` is told of each run-step done."""
-    program = group.program
-    target = np.asarray(settings.target, program.dtype)
-    start, cell = locate(group, runs)
-    keywords = {key: values[cell] for key, values in group.keywords.items()}
-    pool = map_axes(
-        lambda x: np.zeros((len(runs), *x.shape), x.dtype),
-        lambda x: np.zeros(x.shape, x.dtype),
-        program.axes,
-        program.run,
-    )._replace(params=jax.tree.map(lambda leaf: leaf[start], points))
-    size = sum(part.size for part in program.run.point)
-    out = allocate(len(runs), size, program.dtype, *settings[2:])
-    rows, recorded = np.arange(len(runs)), 0
+    settings, program = plan.problem.settings, job.program
+    width, count = block_width(plan, job), len(chunk.starts[0])
+    target = np.asarray(settings.target, program.run.latest.value.dtype)
+    size = sum(x.size for x in program.run.params)
+    out = allocate(count, size, target.dtype, settings.record_at, settings.record_paths)
+    held, recorded, pace = np.arange(count), 0, 0.0  # `held`: each slot's row of `out`.
+    blocks = _split(job, _first_runs(job, chunk), held, width)
 
-    def select(run: Run, index: Any) -> Run:
-        return map_axes(lambda x: x.take(index, 0), lambda x: x, program.axes, run)
+    def advance(block: Run, t0: int, t1: int) -> Run:
+        nonlocal pace
+        while t0 < t1:
+            first = 250 if program.is_scalar else 1
+            end = min(t1, t0 + (max(1, int(_PATIENCE / pace)) if pace else first))
+            times = np.array([t0, end, settings.steps], np.int32)
+            begin = time.perf_counter()
+            block = executable(block, job.data, target, times)
+            block.latest.before.block_until_ready()
+            pace, t0 = max(time.perf_counter() - begin, 1e-6) / (end - t0), end
+            report(0)
+        return block
 
+    going = np.ones(count, bool)
     for t0, t1 in _stretches(settings):
-        # The last run is repeated to fill the executable's shape.
-        slots = np.minimum(np.arange(shape[0] * shape[1]), len(rows) - 1).reshape(shape)
-        blocks = executable(
-            {key: values[rows[slots]] for key, values in keywords.items()},
-            select(pool, slots),
-            np.int32(-(-len(rows) // shape[1])),
-            target,
-            np.int32(t0),
-            np.int32(t1),
-        )
-        pool = select(
-            map_axes(_unblock, np.asarray, program.axes, blocks), np.arange(len(rows))
-        )
-        point, value = pool.latest or (pool.point, pool.value)
-        point = np.concatenate(point, axis=1)
-        finite = np.isfinite(value) & np.isfinite(point).all(axis=1)
-        going = finite if pool.latest else finite & is_live(value, target)
-        going = going & (t1 <= settings.steps)
-        if len(settings.record_at):
-            # A run that leaves the pool holds its last point from there on.
-            due = recorded + int(settings.record_at[recorded:][:1].tolist() == [t1 - 1])
-            for mask, when in (
-                (going, slice(recorded, due)),
-                (~going, slice(recorded, None)),
-            ):
-                _record(out, rows[mask], when, point[mask], value[mask], finite[mask])
-            recorded = due
-        done = len(rows) * (t1 - t0)
-        if not going.all():
-            _finish(out, rows[~going], select(pool, np.flatnonzero(~going)), target)
-            done += int((~going).sum()) * (settings.steps + 1 - t1)
-            pool, rows = select(pool, np.flatnonzero(going)), rows[going]
-        report(done)
-        if not len(rows):
-            break
+        live = int(going.sum())
+        for i, block in enumerate(blocks):
+            blocks[i] = advance(block, t0, t1)
+            report(int(going[i * width : (i + 1) * width].sum()) * (t1 - t0))
+        before = _join([block.latest.before for block in blocks], len(held))
+        going = (before == t1) & (t1 <= settings.steps)
+        if settings.record_at[recorded:][:1].tolist() == [t1 - 1]:
+            latest = _join([block.latest for block in blocks], len(held))
+            _record(out, held, slice(recorded, recorded + 1), latest)
+            recorded += 1
+        report((live - int(going.sum())) * (settings.steps + 1 - t1))
+        if going.sum() <= (len(blocks) - 1) * width:
+            pool = _pool(job, blocks, len(held))
+            latest, at_target = jax.tree.map(operator.itemgetter(~going), pool[-2:])
+            # A run that leaves holds its last point from there on.
+            _record(out, held[~going], slice(recorded, None), latest)
+            _finish(out, held[~going], at_target or latest, target)
+            if not going.any():
+                break
+            blocks = _split(job, pool, np.flatnonzero(going), width)
+            held, going = held[going], going[going]
     return out
 
 
-def _unblock(x: jax.Array) -> np.ndarray:
-    return np.asarray(x).reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+def _first_runs(job: Job, chunk: Chunk) -> Run:
+    """The program fills in the state when it starts at step 0."""
+    program, count, params = job.program, len(chunk.starts[0]), chunk.starts
+    if program.is_scalar:
+        params = [column for x in params for column in x.reshape(count, -1).T]
+    zeros = jax.tree.map(
+        lambda x, varies: np.zeros((count,) * varies + x.shape, x.dtype),
+        program.run,
+        program.varies,
+    )
+    return zeros._replace(keywords=chunk.keywords, params=params)
+
+
+def _split(job: Job, pool: Run, index: np.ndarray, width: int) -> list[Run]:
+    """Blocks of the runs at `index`. The last run is repeated to fill the last one."""
+    index = np.pad(index, (0, -len(index) % width), "edge").reshape(-1, width)
+    leaves, structure = jax.tree.flatten(pool)
+    columns = [
+        x.take(index, 0) if varies else [x] * len(index)
+        for x, varies in zip(leaves, jax.tree.leaves(job.program.varies), strict=True)
+    ]
+    return [structure.unflatten(block) for block in zip(*columns, strict=True)]
+
+
+def _pool(job: Job, blocks: list[Run], count: int) -> Run:
+    return jax.tree.map(
+        lambda varies, *xs: _join(xs, count) if varies else xs[0],
+        job.program.varies,
+        *blocks,
+    )
+
+
+def _join(blocks: Any, count: int) -> Any:
+    return jax.tree.map(
+        lambda *xs: np.concatenate(list(map(np.asarray, xs)))[:count], *blocks
+    )
 
 
 def _stretches(settings: Settings) -> Iterator[tuple[int, int]]:
@@ -105,34 +144,34 @@ def _stretches(settings: Settings) -> Iterator[tuple[int, int]]:
     t = 0
     for stop in [*(settings.record_at + 1).tolist(), settings.steps + 1]:
         while t < stop:
-            # Long enough to hide the cost of a call; short enough to drop runs soon
-            # and to notice an interrupt.
-            end = min(stop, t + min(max(200, t // 3), 2000))
+            # Long enough to hide the cost of a call; short enough to drop runs soon.
+            length = min(max(250, t // 2), 5000)
+            end = stop if stop - t < 1.5 * length else t + length
             yield t, end
             t = end
 
 
-def _record(
-    out: dict[str, np.ndarray],
-    rows: np.ndarray,
-    when: slice,
-    point: np.ndarray,
-    value: np.ndarray,
-    finite: np.ndarray,
-) -> None:
+def _flat_point(seen: Seen) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's coordinates, and whether they and its value are finite."""
+    parts = [x.reshape(len(x), int(np.prod(x.shape[1:]))) for x in seen.point]
+    point = np.concatenate([x.astype(seen.value.dtype) for x in parts], axis=1)
+    return point, np.isfinite(seen.value) & np.isfinite(point).all(axis=1)
+
+
+def _record(out: Columns, rows: np.ndarray, when: slice, seen: Seen) -> None:
+    if "value" not in out:
+        return
+    point, finite = _flat_point(seen)
     # Infinity, unlike NaN, is not skipped by xarray's means.
-    out["value"][rows, when] = np.where(finite, value, np.inf)[:, None]
+    out["value"][rows, when] = np.where(finite, seen.value, np.inf)[:, None]
     if "path" in out:
         out["path"][rows, when] = np.where(finite[:, None], point, np.nan)[:, None]
 
 
-def _finish(
-    out: dict[str, np.ndarray], rows: np.ndarray, ended: Run, target: np.ndarray
-) -> None:
-    point = np.concatenate(ended.point, axis=1)
-    finite = np.isfinite(ended.value) & np.isfinite(point).all(axis=1)
-    converged = finite & (ended.value < target)
-    out["final_point"][rows], out["final_value"][rows] = point, ended.value
-    out["steps_to_converge"][rows] = np.where(converged, ended.seen, np.inf)
+def _finish(out: Columns, rows: np.ndarray, seen: Seen, target: np.ndarray) -> None:
+    point, finite = _flat_point(seen)
+    converged = finite & (seen.value < target)
+    out["final_point"][rows], out["final_value"][rows] = point, seen.value
+    out["steps_to_converge"][rows] = np.where(converged, seen.before, np.inf)
     out["outcome"][rows[converged]] = CONVERGED
     out["outcome"][rows[~finite]] = DIVERGED

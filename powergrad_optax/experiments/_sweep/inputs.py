@@ -10,6 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from powergrad_optax.experiments._landscapes import Landscape
+from powergrad_optax.experiments._runs.arguments import (
+    is_real,
+    not_an_array,
+    plain,
+    whole,
+)
+from powergrad_optax.experiments._runs.traces import is_key
 from powergrad_optax.experiments._sweep.results import RESERVED_NAMES
 
 
@@ -24,20 +31,10 @@ class Axis(NamedTuple):
         return self.labels.dtype.kind in "if"
 
 
-def whole(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
-    value = _plain(value)
-    if not _is_real(value) or not float(value).is_integer() or value < least:
-        error = ValueError if _is_real(value) else TypeError
-        raise error(f"{name} must be a whole number >= {least}, got {value!r}.")
-    if value > most:
-        raise ValueError(f"{name} must be at most {most:,}, got {value!r}.")
-    return int(value)
-
-
 def read_target(target: Any) -> float:
     if target is None:
         return -math.inf
-    if not _is_real(_plain(target)) or not target < math.inf:
+    if not is_real(plain(target)) or not target < math.inf:
         raise ValueError(f"target must be a finite number or None, got {target!r}.")
     return float(target)
 
@@ -51,24 +48,6 @@ def read_record_at(record_at: Any, steps: int) -> np.ndarray:
             f"record_at must list steps from 0 to steps={steps}, got {record_at!r}."
         )
     return np.unique(chosen)
-
-
-def read_optimizers(optimizers: Any) -> dict[str, Any]:
-    if not isinstance(optimizers, Mapping) or not optimizers:
-        raise (ValueError if isinstance(optimizers, Mapping) else TypeError)(
-            "optimizers must map at least one name to a factory, such as"
-            f" {{'adam': optax.adam}}, got {type(optimizers).__name__}."
-        )
-    for name, factory in optimizers.items():
-        if not isinstance(name, str):
-            raise TypeError(f"The names in optimizers must be strings, got {name!r}.")
-        if not callable(factory):
-            kind = "an optimizer" if hasattr(factory, "update") else repr(factory)
-            raise TypeError(
-                f"optimizers[{name!r}] must be a factory that takes the grid's"
-                f" keywords, got {kind}. Pass optax.adam, not optax.adam(0.1)."
-            )
-    return dict(optimizers)
 
 
 def read_grid(grid: Any) -> dict[str, Axis]:
@@ -90,13 +69,13 @@ def _read_axis(key: Any, given: Any) -> Axis:
         values, labels = list(given.values()), np.array(list(map(str, given)))
     else:
         values = _as_list(given)
-        if all(map(_is_real, values)) or all(isinstance(v, bool) for v in values):
+        if all(map(is_real, values)) or all(isinstance(v, bool) for v in values):
             labels = np.array(values)
         else:
             labels = np.array([getattr(v, "__name__", None) or str(v) for v in values])
     if not values:
         raise ValueError(f"grid[{key!r}] is empty.")
-    if any(_is_real(v) and math.isnan(v) for v in values):
+    if any(is_real(v) and math.isnan(v) for v in values):
         raise ValueError(f"grid[{key!r}] holds NaN: {given!r}.")
     if len(set(labels.tolist())) < len(labels):
         raise ValueError(
@@ -123,20 +102,24 @@ def read_points(objective: Any, starts: Any, seed: int, draw: int) -> Any:
     """A pytree of float NumPy arrays: the given points, or `draw` drawn ones."""
     if count_starts(objective, starts):
         return objective.sample(draw, seed).astype(jnp.result_type(float))
-    points = jax.tree.map(_float_array, starts, is_leaf=_is_array_like)
+    points = jax.tree.map_with_path(_float_array, starts, is_leaf=_is_array_like)
     leaves = jax.tree.leaves(points)
-    shapes = [leaf.shape for leaf in leaves]
-    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in [(), (0,)]:
+    shapes = {
+        jax.tree_util.keystr(k): x.shape for k, x in jax.tree.leaves_with_path(points)
+    }
+    lengths = {shape[:1] for shape in shapes.values()}
+    got = ", ".join(f"starts{key} of shape {shape}" for key, shape in shapes.items())
+    if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
             "starts must be a count, or hold one or more points along a leading axis"
-            f" of the same length in every leaf, got the shapes {shapes}."
+            f" of the same length in every leaf, got {got or starts}."
         )
     if isinstance(objective, Landscape):
         size = len(objective.domain)
         if not isinstance(points, np.ndarray) or points.shape[1:] != (size,):
             raise ValueError(
                 f"starts must be an array of shape (count, {size}) for this landscape,"
-                f" got {', '.join(map(str, shapes))}."
+                f" got {got}."
             )
     for leaf in leaves:
         if len(bad := np.argwhere(~np.isfinite(leaf))):
@@ -154,34 +137,27 @@ def _is_array_like(node: Any) -> bool:
     return isinstance(node, list) and len(shapes) == 1 and None not in shapes
 
 
-def _float_array(leaf: Any) -> np.ndarray:
+def _float_array(path: Any, leaf: Any) -> np.ndarray:
+    if is_key(leaf):
+        raise not_an_array("starts", path, leaf)
     try:
         array = np.asarray(leaf)
     except ValueError as error:
         raise ValueError(f"starts has points of unequal shapes: {error}") from None
     is_float = jnp.issubdtype(array.dtype, jnp.floating)
+    if array.dtype.kind in "OSU":
+        raise not_an_array("starts", path, leaf)
     if not is_float and array.dtype.kind not in "iu":
-        raise TypeError(f"starts must hold real numbers, got dtype {array.dtype}.")
+        raise TypeError(
+            f"starts must hold real numbers, but starts{jax.tree_util.keystr(path)} has"
+            f" dtype {array.dtype}."
+        )
     has_dtype = any(hasattr(x, "__array__") for x in jax.tree.leaves(leaf))
     return array if is_float and has_dtype else array.astype(jnp.result_type(float))
 
 
-def _is_real(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def _plain(value: Any) -> Any:
-    is_array = hasattr(value, "__array__") and not isinstance(value, type)
-    if not is_array:
-        return value
-    array = np.asarray(value)
-    if array.dtype.kind == "f":  # A float32 0.1 should be found under the label 0.1.
-        array = array.astype(str).astype(float)
-    return array.tolist()
-
-
 def _as_list(values: Any) -> list[Any]:
-    values = _plain(values)
+    values = plain(values)
     if isinstance(values, str) or not isinstance(values, Iterable):
         return [values]
-    return [_plain(value) for value in values]
+    return [plain(value) for value in values]

@@ -1,234 +1,263 @@
-"""The compiled part of a sweep: some steps of one optimizer, on blocks of runs."""
+"""The compiled part of a sweep: some steps of one optimizer, on one block of runs."""
 
 import functools
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.custom_batching
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.sharding import Mesh, PartitionSpec
+from jax import lax
+from jax.sharding import PartitionSpec
 
-from powergrad_optax import eval_params
+from powergrad_optax.experiments._runs import devices, traces
+from powergrad_optax.experiments._runs.devices import Workers
+from powergrad_optax.experiments._runs.traces import Trace
+from powergrad_optax.experiments._sweep.kernel import as_one_kernel
+from powergrad_optax.experiments._sweep.objective import Objective, value_dtype
+from powergrad_optax.experiments._sweep.optimizer import Optimizer
+from powergrad_optax.experiments._sweep.scalars import to_scalars
+
+# Each further coordinate adds about a tenth of a second of compilation.
+_MOST_SCALARS = 4
+
+
+class Seen(NamedTuple):
+    """The latest point of a run, which stops changing when the run ends."""
+
+    point: list[Any]
+    value: Any
+    before: Any  # How many points came before the one that ended it.
 
 
 class Run(NamedTuple):
     """What one run carries from step to step."""
 
-    params: Any
-    state: Any
-    point: Any  # Flat. It and `value` stop changing when the run ends.
-    value: Any
-    seen: Any  # How many points came before the one that ended the run.
-    latest: Any  # (point, value) if the run goes on after its end, else None.
+    keywords: list[Any]
+    params: list[Any]
+    state: list[Any]
+    latest: Seen
+    at_target: Seen | None  # If runs go on past the target, what would have been kept.
 
 
-def is_live(value: Any, target: Any) -> Any:
-    return (value >= target) & (abs(value) < np.inf)
+class Program(NamedTuple):
+    parts: dict[str, Trace]  # They take and return flat lists.
+    is_scalar: bool  # Whether those lists hold single elements, not whole leaves.
+    run: Run  # Of shapes.
+    varies: Run  # Of flags. A step count that runs share keeps schedules scalar.
 
 
-class Program:
-    """One factory on one objective, with some keywords fixed and the rest traced.
-
-    Building it traces the step, and so finds any error, but compiles nothing.
-    """
-
-    def __init__(
-        self,
-        objective: Callable[[Any], jax.Array],
-        factory: Callable[..., optax.GradientTransformation],
-        keywords: dict[str, jax.ShapeDtypeStruct],
-        start: Any,
-        go_on: bool,
-    ) -> None:
-        self.keywords, self.dtype = keywords, value_dtype(start)
-        init, step = _define_run(objective, factory, self.dtype, go_on)
-        self._init, self._step = jax.jit(init), jax.jit(step)
-        self.run: Run = jax.eval_shape(self._init, keywords, start)
-        self.axes: Run = self._find_axes()
-        self._executables: dict[Any, Callable[[], Any]] = {}
-
-    def _advance(self, keywords: Any, run: Run, target: Any, t0: Any, t1: Any) -> Run:
-        """Looks at the points after t0, ..., t1 - 1 updates, and steps on from each."""
-        run = jax.lax.cond(
-            t0 == 0, lambda: self._init(keywords, run.params), lambda: run
-        )
-        return jax.lax.fori_loop(
-            t0, t1, lambda _, run: self._step(keywords, run, target), run
-        )
-
-    def _find_axes(self) -> Run:
-        """0 for the leaves of a `Run` that differ between runs, None for the others.
-
-        A step count that all runs share keeps Adam's bias correction, and any
-        schedule, a scalar. `vmap` works out which leaves those are, and tells a
-        custom batching rule.
-        """
-        batched = []
-        probe = jax.custom_batching.custom_vmap(lambda leaves: leaves)
-
-        @probe.def_vmap
-        def _(size: int, in_batched: Any, leaves: Any) -> Any:
-            batched[:] = in_batched[0]
-            return leaves, in_batched[0]
-
-        def whole_run(keywords: Any, start: Any) -> Any:
-            run, target = self._init(keywords, start), np.zeros((), self.dtype)
-            run = jax.lax.fori_loop(
-                0, 2, lambda _, run: self._step(keywords, run, target), run
-            )
-            return probe(jax.tree.leaves(run))
-
-        jax.eval_shape(
-            jax.vmap(whole_run), *_widen((self.keywords, self.run.params), 2)
-        )
-        return jax.tree.structure(self.run).unflatten(0 if b else None for b in batched)
-
-    def text(self) -> str:
-        """The step as StableHLO, constants and all."""
-        target = np.zeros((), self.dtype)
-        return self._step.lower(self.keywords, self.run, target).as_text()
-
-    def _advance_blocks(self, keywords: Any, pool: Run, used: Any, *args: Any) -> Run:
-        """Advances the first `used` blocks, one at a time to stay in cache."""
-        advance = jax.vmap(self._advance, (0, self.axes, None, None, None), self.axes)
-
-        def body(i: Any, new: Run) -> Run:
-            block = map_axes(lambda x, _: x[i], lambda _, x: x, self.axes, new, pool)
-            block = advance(jax.tree.map(lambda x: x[i], keywords), block, *args)
-            return map_axes(
-                lambda x, y: x.at[i].set(y), lambda _, y: y, self.axes, new, block
-            )
-
-        return (
-            jax.lax.fori_loop(0, used, body, pool)
-            if len(pool.value) > 1
-            else body(0, pool)
-        )
-
-    def lower(self, shape: tuple[int, int], mesh: Mesh | None) -> Callable[[], Any]:
-        """A function that gives the executable for (blocks, width) runs.
-
-        It compiles on its first call, which any thread may make.
-        """
-        if (shape, mesh) not in self._executables:
-            advance = self._advance_blocks
-            if mesh is not None:
-                split, same = PartitionSpec(None, mesh.axis_names), PartitionSpec()
-                runs = map_axes(lambda _: split, lambda _: same, self.axes, self.run)
-                advance = jax.shard_map(
-                    advance,
-                    mesh=mesh,
-                    in_specs=(split, runs, same, same, same, same),
-                    out_specs=runs,
-                    check_vma=False,
-                )
-            pool = map_axes(
-                lambda x: _widen(x, *shape), lambda x: x, self.axes, self.run
-            )
-            count, target = np.int32(0), np.zeros((), self.dtype)
-            lowered = jax.jit(advance).lower(
-                _widen(self.keywords, *shape), pool, count, target, count, count
-            )
-            self._executables[shape, mesh] = _once(functools.partial(_compile, lowered))
-        return self._executables[shape, mesh]
-
-
-def value_dtype(start: Any) -> np.dtype:
-    is_double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(start))
-    return np.dtype(np.float64 if is_double else np.float32)
-
-
-def map_axes(
-    each: Callable[..., Any], shared: Callable[..., Any], axes: Run, *runs: Run
-) -> Run:
-    """Maps `each` over the leaves that have an axis of runs, `shared` over the rest."""
-    flat, structure = jax.tree.flatten(runs[0])
-    columns = zip(flat, *map(jax.tree.leaves, runs[1:]), strict=True)
-    return structure.unflatten(
-        (shared if axis is None else each)(*leaves)
-        for axis, leaves in zip(structure.flatten_up_to(axes), columns, strict=True)
+def make_program(
+    objective: Objective, optimizer: Optimizer, go_on: bool, workers: Workers
+) -> Program:
+    parts = {"gradient": objective.value_and_grad}
+    parts |= {"init": optimizer.init, "update": optimizer.update}
+    if optimizer.point:
+        parts |= {"point": optimizer.point, "value": objective.value}
+    size = sum(leaf.size for leaf in jax.tree.leaves(objective.start))
+    is_scalar = (
+        size <= _MOST_SCALARS and workers.platform == "cpu" and not workers.context
     )
+    if is_scalar:
+        scalars = {name: x for name in parts if (x := to_scalars(parts[name]))}
+        is_scalar = len(scalars) == len(parts)
+        parts = scalars if is_scalar else parts
+
+    def shapes(name: str, slots: list[int]) -> list[jax.ShapeDtypeStruct]:
+        types = (parts[name].types[slot] for slot in slots)
+        return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types]
+
+    params = shapes("gradient", parts["gradient"].outputs[1:])
+    keywords = shapes("init", parts["init"].inputs[: -len(params)])
+    state = shapes("init", parts["init"].outputs)
+    value = jax.ShapeDtypeStruct((), value_dtype(objective.start))
+    seen = Seen(params, value, jax.ShapeDtypeStruct((), np.int32))
+    run = Run(keywords, params, state, seen, seen if go_on else None)
+    varies = jax.tree.map(lambda _: True, run)._replace(state=_find_varying(parts, run))
+    return Program(parts, is_scalar, run, varies)
 
 
-def _define_run(
-    objective: Callable[[Any], jax.Array],
-    factory: Callable[..., optax.GradientTransformation],
-    dtype: np.dtype,
-    go_on: bool,
-) -> tuple[Callable[..., Run], Callable[..., Run]]:
-    def value_fn(params: Any) -> jax.Array:
-        return objective(params).astype(dtype)
+def _find_varying(parts: dict[str, Trace], run: Run) -> list[bool]:
+    """Which leaves of the state can come to differ between runs."""
+    init, update = parts["init"], parts["update"]
+    slots = traces.varying(init, [True] * len(init.inputs))
+    flags = [slot in slots for slot in init.outputs]
+    while True:
+        slots = traces.varying(update, _marks(update, run, flags))
+        new = [slot in slots for slot in update.outputs[len(run.params) :]]
+        if not any(map(bool.__gt__, new, flags)):
+            return flags
+        flags = list(map(max, new, flags))
 
-    def flatten(point: Any) -> list[jax.Array]:
-        flat = jnp.concatenate(
-            [x.ravel().astype(dtype) for x in jax.tree.leaves(point)]
+
+def _marks(update: Trace, run: Run, state: list[bool]) -> list[bool]:
+    """Which inputs of the update differ between runs. The last, `args`, never do."""
+    marks = (
+        [True] * len(run.keywords + run.params) + state + [True] * (len(run.params) + 2)
+    )
+    return marks + [False] * (len(update.inputs) - len(marks))
+
+
+def state_bytes(program: Program) -> int:
+    return sum(map(traces.count_bytes, jax.tree.leaves(program.run)))
+
+
+def working_bytes(program: Program) -> int:
+    """A bound on the memory that one run takes while it steps."""
+    run, total = program.run, 2 * state_bytes(program)
+    for name, part in program.parts.items():
+        marks = [True] * len(part.inputs)
+        if name == "update":
+            marks = _marks(part, run, program.varies.state)
+        elif name in ("gradient", "value"):
+            marks = [i < len(run.params) for i in range(len(part.inputs))]
+        total += traces.bytes_needed(part, marks)
+    return total
+
+
+def constants(program: Program) -> dict[str, list[Any]]:
+    return {name: list(part.constants.values()) for name, part in program.parts.items()}
+
+
+def lower(
+    program: Program, data: Any, width: int, workers: Workers
+) -> Callable[[], Any]:
+    """Lowers `_advance` for `width` runs, and returns the function that compiles it."""
+    split, shared = workers.sharding(split=True), workers.sharding()
+    places = jax.tree.map(lambda varies: split if varies else shared, program.varies)
+    block = jax.tree.map(
+        lambda x, varies: jax.ShapeDtypeStruct((width,) * varies + x.shape, x.dtype),
+        program.run,
+        program.varies,
+    )
+    target, times = np.zeros((), program.run.latest.value.dtype), np.zeros(3, np.int32)
+
+    def lowered(one_kernel: bool) -> Any:
+        advance = functools.partial(_advance, program, one_kernel)
+        if workers.mesh is not None:
+            each, same = PartitionSpec(devices.AXIS), PartitionSpec()
+            specs = jax.tree.map(
+                lambda varies: each if varies else same, program.varies
+            )
+            advance = jax.shard_map(
+                advance,
+                mesh=workers.mesh,
+                in_specs=(specs, same, same, same),
+                out_specs=specs,
+                check_vma=False,
+            )
+        jitted = jax.jit(
+            advance, in_shardings=(places, None, shared, shared), out_shardings=places
         )
-        # Across runs, a few separate coordinates vectorise better than a short row.
-        return jnp.split(flat, flat.size if flat.size <= 4 else 1)
+        return jitted.lower(block, data, target, times)
 
-    def init(keywords: Any, start: Any) -> Run:
-        state = optax.tree.unwrap_random_key_data(factory(**keywords).init(start))
-        point, value = flatten(start), jnp.asarray(np.finfo(dtype).max)
-        run = Run(
-            start, state, point, value, np.int32(0), (point, value) if go_on else None
+    first = lowered(program.is_scalar)
+
+    def compile_() -> Any:
+        if workers.platform != "cpu":
+            return first.compile()
+        try:
+            # Blocks stay in the cache, so the wider vectors of AVX-512 pay.
+            return first.compile({"xla_cpu_prefer_vector_width": 512})
+        except jax.errors.JaxRuntimeError:  # XLA promises neither option nor kernel.
+            return lowered(False).compile()
+
+    return compile_
+
+
+def _advance(
+    program: Program, one_kernel: bool, block: Run, data: Any, target: Any, times: Any
+) -> Run:
+    """Looks at the points after t0, ..., t1 - 1 updates, and steps on from each.
+
+    `data` is (constants, args), and `times` is (t0, t1, the sweep's steps).
+    """
+    kernel = as_one_kernel if one_kernel else lambda function: function
+    axes = jax.tree.map(lambda varies: 0 if varies else None, program.varies)
+
+    def advance(block: Run, data: Any, target: Any, times: Any) -> Run:
+        held, args = data
+        if program.is_scalar:
+            args = [_element(x, i) for x in args for i in range(x.size)]
+        t0, t1, last = (_element(times, i) for i in range(3))
+
+        def call(name: str, *inputs: Any) -> list[Any]:
+            extra = args if name in ("gradient", "value", "update") else []
+            part = functools.partial(traces.call_flat, program.parts[name])
+            part = kernel(part) if name == "gradient" and BARRIER else part
+            return part(held[name], [*inputs, *extra])
+
+        def start(run: Run) -> Run:
+            return run._replace(state=call("init", *run.keywords, *run.params))
+
+        def step(t: Any, run: Run) -> Run:
+            return _step(call, "point" in program.parts, run, t, last, target)
+
+        fresh = functools.partial(jax.vmap(start, (axes,), axes), block)
+        if program.is_scalar:
+            block = block._replace(state=_where(t0 == 0, fresh().state, block.state))
+        else:
+            block = lax.cond(t0 == 0, fresh, lambda: block)
+        return lax.fori_loop(t0, t1, jax.vmap(step, (None, axes), axes), block)
+
+    return kernel(advance)(block, data, target, times)
+
+
+BARRIER = True
+
+
+def _step(
+    call: Callable[..., list[Any]],
+    looks_ahead: bool,
+    run: Run,
+    t: Any,
+    last: Any,
+    target: Any,
+) -> Run:
+    """A run that has ended keeps its last point in `params`, and goes nowhere else."""
+    point, grad = run.params, []
+    if looks_ahead:
+        moving = lax.eq(run.latest.before, t)
+        point = _where(moving, call("point", *run.params, *run.state), point)
+        value = lax.convert_element_type(call("value", *point)[0], target.dtype)
+    else:
+        value, *grad = call("gradient", *point)
+    floor = None if run.at_target else target
+    (kept,) = _where(lax.eq(run.latest.before, t), [value], [run.latest.value])
+    latest = Seen(point, kept, _count(run.latest.before, t, point, kept, floor))
+    at_target = run.at_target
+    if at_target:
+        *kept, kept_value = _where(
+            lax.eq(at_target.before, t),
+            [*point, value],
+            [*at_target.point, at_target.value],
         )
-        return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), run)
-
-    def step(keywords: Any, run: Run, target: jax.Array) -> Run:
-        tx = optax.with_extra_args_support(factory(**keywords))
-        state = jax.tree.map(
-            _rewrap_key, jax.eval_shape(tx.init, run.params), run.state
+        at_target = Seen(
+            kept, kept_value, _count(at_target.before, t, point, value, target)
         )
-        value, grad = jax.value_and_grad(value_fn)(run.params)
-        point = eval_params(state, run.params)
-        updates, state = tx.update(
-            grad, state, run.params, value=value, grad=grad, value_fn=value_fn
-        )
-        if point is not run.params:
-            value = value_fn(point)
-        latest = flatten(point), value
-        live = is_live(run.value, target)
-        point, value = optax.tree.where(live, latest, (run.point, run.value))
-        new = Run(
-            optax.apply_updates(run.params, updates),
-            optax.tree.unwrap_random_key_data(state),
-            point,
-            value,
-            seen=run.seen + is_live(value, target),
-            latest=latest if go_on else None,
-        )
-        return jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, run)
 
-    return init, step
+    goes_on = lax.bitwise_and(lax.gt(latest.before, t), lax.lt(t, last))
+    params = run.params
+    if looks_ahead:
+        params = _where(goes_on, params, point)
+        value, *grad = call("gradient", *params)
+    new = call("update", *run.keywords, *params, *run.state, value, *grad, goes_on)
+    params, state = _where(goes_on, new[: len(params)], point), new[len(params) :]
+    return Run(run.keywords, params, state, latest, at_target)
 
 
-def _rewrap_key(like: jax.ShapeDtypeStruct, leaf: jax.Array) -> jax.Array:
-    """Between calls runs live in NumPy arrays, which cannot hold typed random keys."""
-    is_key = jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
-    return jax.random.wrap_key_data(leaf) if is_key else leaf
+def _count(before: Any, t: Any, point: Sequence[Any], value: Any, floor: Any) -> Any:
+    """Adds 1 if the run has come this far, and does not end at this point."""
+    checks = [lax.eq(before, t), *([] if floor is None else [lax.ge(value, floor)])]
+    for x in value, *point:
+        checks.append(lax.reduce_and(lax.is_finite(x), range(x.ndim)))
+    is_live = functools.reduce(lax.bitwise_and, checks)
+    return lax.add(before, lax.convert_element_type(is_live, np.int32))
 
 
-def _widen(tree: Any, *axes: int) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(axes + x.shape, x.dtype), tree)
+# Inside one kernel, each function of `jax.numpy` would be a call that nothing fuses.
+def _where(condition: Any, yes: Sequence[Any], no: Sequence[Any]) -> list[Any]:
+    return [lax.select(condition, a, b) for a, b in zip(yes, no, strict=True)]
 
 
-def _compile(lowered: Any) -> Any:
-    try:
-        # Blocks stay in the cache, so the wider vectors of AVX-512 pay.
-        return lowered.compile({"xla_cpu_prefer_vector_width": 512})
-    except jax.errors.JaxRuntimeError:  # XLA does not promise to keep its options.
-        return lowered.compile()
-
-
-def _once(make: Callable[[], Any]) -> Callable[[], Any]:
-    lock, cached = threading.Lock(), functools.cache(make)
-
-    def get() -> Any:
-        with lock:
-            return cached()
-
-    return get
+def _element(x: Any, index: int) -> Any:
+    return lax.index_in_dim(lax.reshape(x, (x.size,)), index, keepdims=False)

@@ -1,65 +1,129 @@
-"""Decides whether a checkpoint folder belongs to the sweep at hand."""
+"""Decides whether a checkpoint belongs to the sweep at hand, and reads it."""
 
+import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from powergrad_optax.experiments._runs import checkpoint as _checkpoint
-from powergrad_optax.experiments._sweep.engine import Settings, run_chunk
-from powergrad_optax.experiments._sweep.groups import Group
-from powergrad_optax.experiments._sweep.workers import Workers, block_shape
+from powergrad_optax.experiments._runs import checkpoints
+from powergrad_optax.experiments._runs.checkpoints import Folder
+from powergrad_optax.experiments._runs.identity import digest
+from powergrad_optax.experiments._sweep import chunks, recheck
+from powergrad_optax.experiments._sweep.plan import Plan, prepare
+from powergrad_optax.experiments._sweep.results import Columns
+
+FORMAT_VERSION = 2
+# How many saved runs of each program are computed again if its code cannot vouch for
+# them. After an upgrade that happens once; with a host callback, on every resume.
+_AFTER_UPGRADE, _EVERY_TIME = 4096, 256
 
 
 def open_checkpoint(
-    folder: Path,
-    described: dict[str, Any],
-    objective: Callable[[Any], jax.Array],
-    groups: list[Group],
-    points: Any,
-    settings: Settings,
-    chunk_size: int,
-    workers: Workers,
-) -> int:
-    """Claims a new folder or checks an old one, and returns its chunk size."""
-    leaves = jax.tree.leaves(points)
-    data = _checkpoint.digest(*(leaf.tobytes() for leaf in leaves))
-    described = described | {
-        "starts": f"{len(leaves[0])} points with digest {data}",
-        "record_at": settings.record_at.tolist(),
-        "record_paths": settings.record_paths,
-        # Chunks are numbered group by group.
-        "cells": _checkpoint.digest(str([group.cells.tolist() for group in groups])),
-    }
-    manifest = _checkpoint.read_manifest(folder, described)
+    folder: Folder, plan: Plan, described: dict[str, Any], columns: Columns
+) -> tuple[Plan, set[int], dict[int, Callable[[], Any]]]:
+    """Claims a new folder, or checks an old one and reads its chunks into `columns`.
+
+    Returns:
+        The plan with the folder's chunk size, the chunks that were read, and what
+        `prepare` gave for each job.
+    """
+    settings, platform = _describe(plan, described), plan.workers.platform
+    manifest = checkpoints.read_manifest(folder, settings)
+    evidence, doubt = _evidence(plan), None
     if manifest:
-        chunk_size = manifest["chunk_size"]
+        size = manifest.get("chunk_size")
+        if not isinstance(size, int) or size < 1 or "samples" not in manifest:
+            raise folder.refusal("its sweep.json is damaged or not ours")
+        plan = plan._replace(chunk_size=size)
+        doubt = "an earlier release wrote it"
+        if manifest["format_version"] > 1:
+            doubt = checkpoints.find_doubt(folder, manifest, evidence, platform)
+    executables = {i: prepare(plan, job) for i, job in enumerate(plan.jobs)}
 
-    names = [f"optimizers[{group.name!r}]" for group in groups]
-    first = jax.tree.map(lambda leaf: leaf[0], points)
-    text = jax.jit(lambda point: objective(point)).lower(first).as_text()
-    code = {"objective": _checkpoint.digest(text)}
-    for name, group in zip(names, groups, strict=True):
-        code[name] = _checkpoint.digest(code.get(name, ""), group.program.text())
+    def claim(doubt: str | None) -> None:
+        checkpoints.write_manifest(
+            folder,
+            platform,
+            settings=settings,
+            chunk_size=plan.chunk_size,
+            evidence=evidence,
+            samples=recheck.first_steps(plan, executables),
+            doubt=doubt,
+        )
 
-    def sample() -> dict[str, list[float]]:
-        """The values of each group's first runs, at the start and three steps on."""
-        brief = Settings(3, -np.inf, np.array([0, 3]), False)
-        shape, values = block_shape(chunk_size, workers), {}
-        for name, group in zip(names, groups, strict=True):
-            runs = range(len(leaves[0]) * len(group.cells))[: min(64, chunk_size)]
-            executable = group.program.lower(shape, workers.mesh)()
-            out = run_chunk(
-                group, runs, points, brief, executable, shape, lambda _: None
+    if not manifest:
+        claim(None)
+        return plan, set(), executables
+    saved = _read_chunks(folder, plan, columns)
+    if doubt:
+        is_upgrade = any(
+            manifest["evidence"][name]["code"] != evidence[name]["code"]
+            for name in evidence
+            if manifest["format_version"] > 1
+        )
+        runs = _runs_by_job(plan, saved)
+        most = _AFTER_UPGRADE if is_upgrade else _EVERY_TIME
+        picked = {
+            job: recheck.pick(plan, job, each, columns, most, all_if_few=is_upgrade)
+            for job, each in runs.items()
+        }
+        if changed := recheck.find_change(
+            plan, executables, manifest, columns, runs, picked
+        ):
+            raise folder.from_another(changed)
+        checked, total = (sum(map(len, x.values())) for x in (picked, runs))
+        if is_upgrade:  # New chunks must not pass for the work of the old functions.
+            claim(doubt if checked < total else None)
+        if checked < total or not is_upgrade:
+            warnings.warn(
+                f"The checkpoint {folder.path} can only be checked by sampling, since"
+                f" {doubt}. {checked:,} of its {total:,} saved runs were computed again"
+                " and agree. If your functions have changed, name a new folder.",
+                stacklevel=3,
             )
-            values.setdefault("objective", out["value"][:, 0].tolist())
-            values.setdefault(name, []).extend(out["value"][:, 1].tolist())
-        return values
+    return plan, saved, executables
 
-    if manifest:
-        _checkpoint.check_functions(folder, manifest, code, sample)
-    else:
-        _checkpoint.write_manifest(folder, described, chunk_size, code, sample())
-    return chunk_size
+
+def _describe(plan: Plan, described: dict[str, Any]) -> dict[str, Any]:
+    problem = plan.problem
+    data = digest(*(leaf.tobytes() for leaf in jax.tree.leaves(problem.points)))
+    return described | {
+        "starts": f"{problem.starts} points with digest {data}",
+        "record_at": problem.settings.record_at.tolist(),
+        "record_paths": problem.settings.record_paths,
+        # Chunks are numbered job by job.
+        "cells": digest(str([job.group.cells.tolist() for job in plan.jobs])),
+    }
+
+
+def _evidence(plan: Plan) -> dict[str, Any]:
+    parts = {"objective": [plan.objective.value, plan.objective.value_and_grad]}
+    for job in plan.jobs:
+        name = f"optimizers[{job.group.name!r}]"
+        parts.setdefault(name, []).extend(filter(None, job.group.optimizer))
+    args = {"the objective's args": checkpoints.evidence([], plan.problem.args)}
+    return args | {name: checkpoints.evidence(each) for name, each in parts.items()}
+
+
+def _read_chunks(folder: Folder, plan: Plan, columns: Columns) -> set[int]:
+    saved = set()
+    for index, (job, runs) in enumerate(chunks.list_chunks(plan)):
+        name = chunks.chunk_name(index)
+        if (chunk := checkpoints.load_piece(folder, name)) is None:
+            continue
+        shapes = {key: (len(runs), *x.shape[1:]) for key, x in columns.items()}
+        if {key: x.shape for key, x in chunk.items()} != shapes:
+            raise folder.refusal(f"its {name}.npz holds other runs than this sweep's")
+        chunks.store(columns, chunks.rows_of(plan, job, runs), chunk)
+        saved.add(index)
+    return saved
+
+
+def _runs_by_job(plan: Plan, saved: set[int]) -> dict[int, np.ndarray]:
+    found: dict[int, list[range]] = {}
+    for index, (job, runs) in enumerate(chunks.list_chunks(plan)):
+        if index in saved:
+            found.setdefault(job, []).append(runs)
+    return {job: np.concatenate(each) for job, each in found.items()}

@@ -1,0 +1,189 @@
+"""Where runs go: this process's devices, and the other processes."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from powergrad_optax.experiments._runs import traces
+from powergrad_optax.experiments._runs.arguments import whole
+
+Traced = TypeVar("Traced")
+AXIS = "runs"
+_NO_MESH = Mesh(np.empty((), object), ())
+
+
+class Workers(NamedTuple):
+    devices: tuple[Any, ...]  # This process's, over which its runs are spread.
+    threads: int | None  # As the caller gave it. See `count_threads`.
+    processes: int = 1
+    rank: int = 0
+    # The mesh that the user's own code needs. Each run then takes all of its devices.
+    context: Mesh | None = None
+
+    @property
+    def platform(self) -> str:
+        """As `lax.platform_dependent` names it."""
+        device = self.devices[0]
+        if device.platform != "gpu":
+            return device.platform
+        return "rocm" if "rocm" in device.client.platform_version.lower() else "cuda"
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """For `shard_map` along `AXIS`, if there are several devices."""
+        return Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
+
+    def sharding(self, split: bool = False) -> jax.sharding.Sharding:
+        """Of what all runs share or, with `split`, of an array with an axis of runs."""
+        if self.context is not None:
+            return NamedSharding(self.context, PartitionSpec())
+        if (mesh := self.mesh) is None:
+            return SingleDeviceSharding(self.devices[0])
+        return NamedSharding(mesh, PartitionSpec(AXIS) if split else PartitionSpec())
+
+
+def find_workers(threads: Any, mesh: Any) -> Workers:
+    """From the arguments, or else from `jax.set_mesh` or `jax.default_device`."""
+    threads = None if threads is None else whole("threads", threads, 1)
+    if mesh is None:
+        current = current_mesh()
+        devices = current.local_devices if current else [_default_device()]
+        return Workers(tuple(devices), threads)
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}.")
+    processes = len({device.process_index for device in mesh.devices.flat})
+    if not mesh.local_devices or processes not in (1, jax.process_count()):
+        raise ValueError("mesh must span this process alone, or every process.")
+    rank = jax.process_index() if processes > 1 else 0
+    return Workers(tuple(mesh.local_devices), threads, processes, rank)
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def current_mesh() -> Mesh | None:
+    if jax.sharding.get_abstract_mesh().empty:
+        return None
+    return jax.device_put(np.int32(0), PartitionSpec()).sharding.mesh
+
+
+@contextlib.contextmanager
+def placed(workers: Workers) -> Iterator[None]:
+    """Trace and lower inside this: the caller's mesh must not claim our arrays."""
+    with (
+        jax.set_mesh(workers.context or _NO_MESH),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+def trace_on(
+    workers: Workers,
+    build: Callable[[Workers], Traced],
+    parts: Callable[[Traced], Iterable[traces.Trace]],
+) -> tuple[Workers, Traced]:
+    """Calls `build`, which traces, and again under a mesh if the user's code needs one.
+
+    `parts` lists the traces in what `build` returns.
+    """
+    context = current_mesh()
+    try:
+        with placed(workers):
+            built = build(workers)
+    except Exception:
+        if context is None:
+            raise
+    else:
+        if not any(map(traces.uses_mesh, parts(built))):
+            return workers, built
+        data = (x for part in parts(built) for x in part.constants.values())
+        meshes = (getattr(getattr(x, "sharding", None), "mesh", None) for x in data)
+        context = context or next(filter(None, meshes), workers.mesh)
+    if context is not None and context.is_multi_process:
+        raise ValueError(
+            "The function shards its own arrays over a mesh that spans processes, so"
+            " the processes cannot share its runs. Give it arrays of one process."
+        )
+    # Collectives of two programs in flight at once could wait for each other.
+    workers = workers._replace(devices=workers.devices[:1], threads=1, context=context)
+    with placed(workers):
+        return workers, build(workers)
+
+
+def put(workers: Workers, tree: Any) -> Any:
+    """Copies data that all runs share to the devices, once for each distinct array."""
+    copies: dict[Any, Any] = {}
+
+    def copy(x: Any) -> Any:
+        sharding, key = workers.sharding(), id(x)
+        if not isinstance(x, jax.Array):
+            x = np.asarray(x)
+            key = x.ctypes.data, x.shape, x.strides, x.dtype
+        elif workers.context and getattr(x.sharding, "mesh", None) == workers.context:
+            return x
+        if key not in copies:
+            copies[key] = x, jax.device_put(x, sharding)  # x keeps its address taken.
+        return copies[key][1]
+
+    return jax.tree.map(copy, tree)
+
+
+def count_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def spare_memory(workers: Workers) -> int:
+    """The bytes that runs may take on each device: a quarter of what it has."""
+    if workers.platform != "cpu":
+        stats = workers.devices[0].memory_stats() or {}
+        return stats.get("bytes_limit", 4 << 30) // 4
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows
+        total = 8 << 30
+    return total // 4 // len(workers.devices)
+
+
+def count_threads(workers: Workers, run_bytes: int) -> int:
+    """By default one for each core, if memory allows; an accelerator has one queue."""
+    if workers.threads is not None:
+        return workers.threads
+    if workers.platform != "cpu":
+        return 1
+    fit = spare_memory(workers) // max(run_bytes, 1)
+    return max(1, min(count_cores() // len(workers.devices), fit))
+
+
+def gather(array: np.ndarray) -> np.ndarray:
+    """Every process's `array`, along a new first axis, bit for bit in any dtype."""
+    raw = np.ascontiguousarray(array).ravel().view(np.uint8)
+    with jax.set_mesh(_NO_MESH):
+        everyone = np.asarray(multihost_utils.process_allgather(raw))
+    return everyone.view(array.dtype).reshape(len(everyone), *array.shape)
+
+
+@contextlib.contextmanager
+def together(workers: Workers) -> Iterator[None]:
+    """If one process fails inside this, all raise, and none waits for it for ever."""
+    if workers.processes == 1:
+        yield
+        return
+    try:
+        yield
+    except Exception:
+        gather(np.array(True))
+        raise
+    if len(failed := np.flatnonzero(gather(np.array(False)))):
+        raise ValueError(f"Process {failed[0]} has failed. Its own error says why.")

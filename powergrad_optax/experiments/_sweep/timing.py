@@ -1,0 +1,51 @@
+"""Measures what a step costs, in the very program that `sweep` runs."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from powergrad_optax.experiments._runs.devices import find_workers
+from powergrad_optax.experiments._sweep.engine import run_chunk, take
+from powergrad_optax.experiments._sweep.inputs import read_grid
+from powergrad_optax.experiments._sweep.plan import (
+    Problem,
+    Settings,
+    make_plan,
+    precision,
+    prepare,
+)
+
+
+def step_timer(
+    objective: Callable[[Any], Any],
+    factory: Any,
+    rate: float,
+    starts: np.ndarray,
+    steps: int,
+) -> Callable[[], float]:
+    """A function that gives the processor's seconds for one step of one run."""
+    settings = Settings(steps, -np.inf, np.zeros(0, int), stop_at_target=False)
+    grid = read_grid({"learning_rate": rate})
+    problem = Problem(objective, (), {"timed": factory}, grid, starts, settings)
+    with precision(starts):
+        plan = make_plan(problem, find_workers(1, None), len(starts), 0)
+        (job,) = plan.jobs
+        executable = prepare(plan, job)()
+
+    def measure() -> float:
+        seconds = []
+
+        def timed(*args: Any) -> Any:  # Python's share would blur a short run.
+            begin = time.process_time()
+            result = jax.block_until_ready(executable(*args))
+            seconds.append(time.process_time() - begin)
+            return result
+
+        with precision(starts):
+            run_chunk(plan, job, take(plan, job, np.arange(len(starts))), timed)
+        return sum(seconds) / (steps * len(starts))
+
+    return measure
