@@ -1,4 +1,4 @@
-"""Landscape experiments: sweeps, statistics, plots. Needs the `experiments` extra."""
+"""Trials, sweeps, their statistics and plots. Needs the `experiments` extra."""
 
 import importlib.util as _util
 
@@ -16,6 +16,7 @@ from powergrad_optax.experiments._plots import (
     plot_landscape,
     plot_mean_value,
     plot_starts,
+    plot_trial,
 )
 from powergrad_optax.experiments._runs.storage import load, save
 from powergrad_optax.experiments._statistics import (
@@ -24,6 +25,7 @@ from powergrad_optax.experiments._statistics import (
     converged_fraction,
 )
 from powergrad_optax.experiments._sweep import sweep
+from powergrad_optax.experiments._trial import summary, trial
 
 __all__ = [
     "LANDSCAPES",
@@ -37,6 +39,9 @@ __all__ = [
     "plot_landscape",
     "plot_mean_value",
     "plot_starts",
+    "plot_trial",
     "save",
+    "summary",
     "sweep",
+    "trial",
 ]

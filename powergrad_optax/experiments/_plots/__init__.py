@@ -7,6 +7,7 @@ from powergrad_optax.experiments._plots.summaries import (
     plot_heat_map,
     plot_mean_value,
 )
+from powergrad_optax.experiments._plots.trials import plot_trial
 
 __all__ = [
     "colour",
@@ -16,4 +17,5 @@ __all__ = [
     "plot_landscape",
     "plot_mean_value",
     "plot_starts",
+    "plot_trial",
 ]

@@ -46,6 +46,12 @@ def colour(optimizer: str) -> str:
     return _PAPER_COLOURS.get(name, _OTHER_COLOURS[index % len(_OTHER_COLOURS)])
 
 
+def distinct_colours(count: int) -> list[str]:
+    """For names that would share a `colour`, such as one optimizer at several H."""
+    palette = ["#000000", *_PAPER_COLOURS.values(), *_OTHER_COLOURS]
+    return np.resize(list(dict.fromkeys(palette)), count).tolist()
+
+
 def plain(text: object) -> str:
     """Keeps matplotlib from reading a name as mathematics, or hiding it."""
     return str(text).replace("$", r"\$").replace("_", " _", str(text).startswith("_"))

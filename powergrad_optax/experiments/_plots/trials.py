@@ -1,0 +1,153 @@
+"""A trial in three panels: its tuning, its training curves and its verdicts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from powergrad_optax.experiments._plots import curves as _curves
+from powergrad_optax.experiments._trial import require_trial
+
+
+def plot_trial(result: xr.Dataset, *, axes: Sequence[Axes] | None = None) -> Figure:
+    """Draws a trial's value against the rate, its training curves and its effects.
+
+    A star marks the chosen rate, and a cross at the top a rate that diverged. A curve
+    is the median over the seeds, and its band their range. Each effect has its 95%
+    interval, over a grey bar for the gap that the choice of rates could explain.
+
+    Args:
+        result: What `trial` returned.
+        axes: Three axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The figure.
+    """
+    require_trial(result)
+    if axes is None:
+        from matplotlib import pyplot  # It picks a backend, so only when needed.
+
+        size = 13, max(4, 0.4 * result.sizes["optimizer"])
+        axes = list(pyplot.subplots(1, 3, figsize=size, layout="constrained")[1])
+    if isinstance(axes, Axes) or len(axes) != 3:
+        raise ValueError("axes must be three axes, as from pyplot.subplots(1, 3).")
+    colours = _curves.distinct_colours(result.sizes["optimizer"])
+    for draw, ax in zip(
+        (_draw_tuning, _draw_training, _draw_effects), axes, strict=True
+    ):
+        draw(result, colours, ax)
+    figure: Any = axes[0].figure
+    return figure
+
+
+def _draw_tuning(result: xr.Dataset, colours: list[str], ax: Axes) -> None:
+    rates, tried = result["rate"].values, result["tuning_value"].values
+    ends = []
+    for i, colour in enumerate(colours):
+        # One seed ran at every rate, and makes the line. The other's are small dots.
+        main = (~np.isnan(tried[i])).sum(0).argmax()
+        values, best = tried[i, :, main], result["learning_rate"].values[i]
+        finite, diverged = np.isfinite(values), np.isinf(tried[i]).any(1)
+        ax.plot(rates[finite], values[finite], "o-", color=colour, ms=3, lw=1.2)
+        ax.plot(rates, np.delete(tried[i], main, 1), ".", color=colour, ms=3, alpha=0.5)
+        ax.plot(
+            best,
+            np.append(values[rates == best], np.nan)[0],
+            "*",
+            color=colour,
+            ms=13,
+            mec="white",
+            zorder=3,
+        )
+        top = np.full(diverged.sum(), 0.98 - 0.02 * i)
+        ax.plot(
+            rates[diverged], top, "x", color=colour, transform=ax.get_xaxis_transform()
+        )
+        ends.extend(values[finite][:1])
+    ax.set(xscale="log", xlabel="peak learning rate", title="Tuning")
+    ax.set_ylabel(
+        "training loss" if result.attrs["evaluate"] != "evaluate" else "value"
+    )
+    _scale(ax, tried, ends)
+
+
+def _draw_training(result: xr.Dataset, colours: list[str], ax: Axes) -> None:
+    steps, losses = result["step"].values, result["training_loss"].values
+    for name, runs, colour in zip(
+        result["optimizer"].values, losses, colours, strict=True
+    ):
+        ax.plot(
+            steps, np.median(runs, 0), color=colour, lw=1.2, label=_curves.plain(name)
+        )
+        ax.fill_between(steps, runs.min(0), runs.max(0), color=colour, alpha=0.15, lw=0)
+    ax.set(xlabel="step", ylabel="training loss", title="Training at the best rate")
+    _scale(ax, losses, losses[..., 0])
+    _curves.legend(ax)
+
+
+def _scale(ax: Axes, values: np.ndarray, first: Any) -> None:
+    """Keeps runs that blew up from flattening the rest: `first` sets the top."""
+    values, first = values[np.isfinite(values)], np.asarray(first)[np.isfinite(first)]
+    if not values.size or not first.size:
+        return
+    low, high = values.min(), first.max()
+    if low > 0:
+        ax.set_yscale("log")
+        if values.max() > (top := 10 * max(high, low)):
+            ax.set_ylim(low * (low / top) ** 0.05, top)
+    elif values.max() > (top := 2 * high - low) > low:
+        ax.set_ylim(low - 0.1 * (high - low), top)
+
+
+def _draw_effects(result: xr.Dataset, colours: list[str], ax: Axes) -> None:
+    ratios = result.attrs["scale"] == "ratio"
+    names = "effect", "effect_low", "effect_high", "grid_margin"
+    effects = np.array([result[name].values for name in names])
+    with np.errstate(divide="ignore"):
+        effects = np.log(effects) if ratios else effects
+    sizes = np.abs(effects[:3])
+    reach = 1.15 * (sizes.max(initial=0, where=np.isfinite(sizes)) or 1)
+    reach = min(reach, 300) if ratios else reach
+
+    def place(x: Any) -> Any:
+        x = np.clip(x, -reach, reach)
+        return np.exp(x) if ratios else x
+
+    for i, (effect, low, high, margin) in enumerate(effects.T):
+        ax.plot(
+            place([-margin, margin]), [i, i], color="0.87", lw=12, solid_capstyle="butt"
+        )
+        ax.plot(place([low, high]), [i, i], color=colours[i], lw=2)
+        marker = "o" if np.isfinite(effect) else "x"
+        ax.plot(place(effect), i, marker, color=colours[i], clip_on=False)
+    labels = [
+        f"{_curves.plain(name)}\n{verdict}"
+        for name, verdict in zip(
+            result["optimizer"].values, result["verdict"].values, strict=True
+        )
+    ]
+    ax.axvline(place(0), color="0.4", lw=0.8)
+    if ratios:
+        ax.set_xscale("log")
+        if reach < np.log(30):
+            steps = (
+                ticker.MaxNLocator(5)
+                if reach < np.log(2.5)
+                else ticker.LogLocator(subs=(1, 2, 5))
+            )
+            ax.xaxis.set(
+                major_locator=steps,
+                major_formatter="{x:g}",
+                minor_locator=ticker.NullLocator(),
+            )
+    ax.set_yticks(range(len(labels)), labels, fontsize="small")
+    ax.set(
+        xlim=place([-reach, reach]), ylim=(len(labels) - 0.5, -0.5), title="Verdicts"
+    )
+    ax.set_xlabel(
+        f"{'ratio to' if ratios else 'difference from'} the baseline; lower is better"
+    )

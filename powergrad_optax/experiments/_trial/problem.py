@@ -1,0 +1,298 @@
+"""Traces the user's functions into the pieces of a run, and so finds any bad input.
+
+Each piece takes and returns flat lists of arrays, which tie no compiled program to
+the user's classes.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from powergrad_optax import _trees, eval_params
+from powergrad_optax.experiments._runs import traces
+from powergrad_optax.experiments._runs.traces import Trace
+from powergrad_optax.experiments._trial import batches as _batches
+from powergrad_optax.experiments._trial import model as _model
+
+_SEED = jax.ShapeDtypeStruct((), np.uint32)
+_STEP = jax.ShapeDtypeStruct((), np.int32)
+
+
+class Problem(NamedTuple):
+    """What the user asked for."""
+
+    loss: Callable[..., Any]
+    init: Callable[..., Any]
+    steps: int
+    data: Any
+    rows: int
+    batch_size: int | None
+    evaluate: Callable[..., Any] | None
+    metrics: Callable[..., Any] | None
+    factories: dict[str, Callable[..., Any]]
+    schedule: Callable[..., Any]
+    seed: int
+
+
+class Optimizer(NamedTuple):
+    init: Trace  # (trained, rate) -> state
+    step: Trace  # ((trained, carried, state), data, rows, seed, t, rate) -> (…), loss
+    point: Trace | None  # (trained, state) -> what to evaluate, if not `trained`.
+
+
+class Traced(NamedTuple):
+    init: Trace  # seed -> trained, carried
+    gradient: Trace  # (trained, carried, data, rows, seed, t) -> loss, grad, carried
+    evaluate: Trace  # (trained, carried, data) -> value
+    metrics: Trace | None  # (trained, carried) -> values
+    metric_names: list[str]
+    optimizers: dict[str, Optimizer]
+    # Turns a peak rate into the pieces' `rate`.
+    rate: Callable[[float], np.ndarray]
+    rounding: float  # Values closer than this, relatively, may differ only by rounding.
+
+    def functions(self) -> dict[str, list[Trace]]:
+        """The traces that stand for each of the user's arguments."""
+        named = {
+            "init": [self.init],
+            "the loss": [self.gradient],
+            "evaluate": [self.evaluate],
+            "metrics": [self.metrics],
+        }
+        for name, optimizer in self.optimizers.items():
+            named[f"optimizers[{name!r}] or the schedule"] = list(optimizer)
+        return {k: [x for x in parts if x is not None] for k, parts in named.items()}
+
+
+def trace_problem(problem: Problem, platform: str) -> Traced:
+    trace = functools.partial(traces.trace, platform=platform)
+    models, names, dtypes = [], [], []
+    leaves, data_structure = jax.tree.flatten(problem.data)
+    data, size = _shapes(leaves), problem.batch_size
+    rows = jax.ShapeDtypeStruct((size or 0,), np.int32)
+
+    def init(seed: jax.Array) -> Any:
+        model, *arrays = _model.split(problem.init(jax.random.key(seed)))
+        models.append(model)
+        return arrays
+
+    with _blame("init(key)"):
+        start = trace(init, _SEED)
+    [model], (trained, carried) = models, _shapes(start.result)
+
+    def loss_on(trained: Any, carried: Any, batch: Any, key: Any) -> Any:
+        params = model.build(trained, carried)
+        value = problem.loss(params, data_structure.unflatten(batch), key)
+        value = _scalar("loss", value, jnp.floating)
+        return value, _cast(model.read_carried(params), carried)
+
+    def loss_at(
+        trained: Any, carried: Any, data: Any, rows: Any, seed: Any, t: Any
+    ) -> Any:
+        key = jax.random.fold_in(jax.random.key(seed), t)
+        return loss_on(
+            trained, carried, _batches.take(data, rows) if size else data, key
+        )
+
+    def gradient(*args: Any) -> Any:
+        (value, carried), grad = jax.value_and_grad(loss_at, has_aux=True)(*args)
+        return value, [g.conj() for g in grad], carried  # Conjugated, it points uphill.
+
+    def evaluate(trained: Any, carried: Any, data: Any) -> Any:
+        def on(batch: Any) -> Any:
+            value = loss_on(trained, carried, batch, jax.random.key(0))[0]
+            dtypes.append(value.dtype)
+            return value
+
+        if problem.evaluate is not None:
+            return _scalar("evaluate", problem.evaluate(model.build(trained, carried)))
+        return _batches.mean_over(on, data, problem.rows, size) if size else on(data)
+
+    def metrics(trained: Any, carried: Any) -> Any:
+        found = problem.metrics and problem.metrics(model.build(trained, carried))
+        if not isinstance(found, Mapping) or not all(isinstance(k, str) for k in found):
+            raise TypeError(
+                "metrics must return a dict of named scalars, such as {'accuracy': a},"
+                f" got {type(found).__name__}."
+            )
+        names.extend(found)
+        return [_scalar(f"metrics(params)[{k!r}]", x) for k, x in found.items()]
+
+    with _blame("loss(params, batch, key)"):
+        slope = trace(gradient, trained, carried, data, rows, _SEED, _STEP)
+    with _blame("evaluate(params)"):
+        score = trace(evaluate, trained, carried, data)
+    with _blame("metrics(params)"):
+        report = None if problem.metrics is None else trace(metrics, trained, carried)
+    with _blame("schedule(rate, steps)"):
+        to_rate, schedule = _read_schedule(problem)
+    rate = _shapes(to_rate(1.0))
+
+    def trace_optimizer(factory: Callable[..., Any]) -> Optimizer:
+        as_tree, structures = model.structure.unflatten, []
+
+        def make(rate: Any) -> Any:
+            tx = factory(learning_rate=schedule(rate))
+            if not (hasattr(tx, "init") and hasattr(tx, "update")):
+                raise TypeError(f"it returned a {type(tx).__name__}, not an optimizer.")
+            return optax.with_extra_args_support(tx)
+
+        def init(trained: Any, rate: Any) -> Any:
+            state, structure = jax.tree.flatten(make(rate).init(as_tree(trained)))
+            structures.append(structure)
+            return list(map(jnp.asarray, state))
+
+        def step(carry: Any, *inputs: Any) -> Any:
+            (trained, carried, state), (*where, rate) = carry, inputs
+            held = list(slope.constants.values())
+            value, grad, carried_next = traces.call(
+                slope, held, trained, carried, *where
+            )
+            params, grad = as_tree(trained), as_tree(grad)
+            updates, state = make(rate).update(
+                grad,
+                structures[0].unflatten(state),
+                params,
+                value=value,
+                grad=grad,
+                value_fn=lambda p: loss_at(jax.tree.leaves(p), carried, *where)[0],
+            )
+            trained = jax.tree.leaves(optax.apply_updates(params, updates))
+            if jax.tree.structure(state) != structures[0]:
+                raise TypeError("its update changes the structure of its state.")
+            return (
+                trained,
+                carried_next,
+                list(map(jnp.asarray, jax.tree.leaves(state))),
+            ), value
+
+        def point(trained: Any, state: Any) -> Any:
+            return jax.tree.leaves(
+                _point(structures[0].unflatten(state), as_tree(trained))
+            )
+
+        first = trace(init, trained, rate)
+        state = _shapes(first.result)
+        # A plain loop lets a state's dtypes widen in its first steps. Ours start wide.
+        for _ in range(4):
+            stepped = trace(
+                step, (trained, carried, state), data, rows, _SEED, _STEP, rate
+            )
+            if (after := _shapes(stepped.result[0][2])) == state:
+                break
+            state = after
+        else:
+            raise TypeError("the shapes in its state keep changing.")
+        if state != _shapes(first.result):
+            first = trace(lambda *args: _cast(init(*args), state), trained, rate)
+        moved = trace(point, trained, state)
+        return Optimizer(first, stepped, moved if moved.ops else None)
+
+    optimizers = {}
+    for name, factory in problem.factories.items():
+        try:
+            optimizers[name] = trace_optimizer(factory)
+        except Exception as error:
+            raise _optimizer_error(name, error) from error
+    dtype = [*dtypes, score.result.dtype][0]
+    eps = float(
+        jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.floating) else np.float32).eps
+    )
+    return Traced(start, slope, score, report, names, optimizers, to_rate, eps**0.75)
+
+
+def _read_schedule(problem: Problem) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """A function from the peak rate to an argument, and from that to a schedule."""
+    dtype, steps = jnp.result_type(float), problem.steps
+
+    def at(rate: Any, count: Any) -> jax.Array:
+        schedule: Any = problem.schedule(rate, steps)
+        return _scalar(
+            "The schedule", schedule(count) if callable(schedule) else schedule
+        )
+
+    def table(rate: float) -> np.ndarray:
+        # Some optimizers count their steps from 1.
+        return np.asarray(jax.vmap(lambda t: at(rate, t))(np.arange(steps + 1)), dtype)
+
+    try:
+        jax.eval_shape(lambda *args: at(*args), jax.ShapeDtypeStruct((), dtype), _STEP)
+    except jax.errors.JAXTypeError:
+        # It needs a Python number, as warmup_cosine_decay_schedule does. Its values
+        # are then the argument, and one program still serves every rate.
+        return table, lambda values: lambda count: values[jnp.minimum(count, steps)]
+    return lambda rate: np.asarray(rate, dtype), lambda rate: problem.schedule(
+        rate, steps
+    )
+
+
+def _point(state: Any, params: Any) -> Any:
+    """Where the optimizer means its parameters to be evaluated."""
+    for found in _trees.find_states(state, optax.contrib.ScheduleFreeState):
+        params = jax.tree.map(
+            lambda y, z, found=found: (
+                y
+                if isinstance(z, optax.MaskedNode)
+                else optax.contrib.schedule_free_eval_params(
+                    found._replace(z=z), y
+                ).astype(y.dtype)
+            ),
+            params,
+            found.z,
+        )
+    return eval_params(state, params)
+
+
+def _scalar(name: str, value: Any, kind: Any = None) -> jax.Array:
+    if not traces.is_array(value) or isinstance(value, tuple | list):
+        raise TypeError(
+            f"{name} must return one real scalar, got a {type(value).__name__}."
+        )
+    value = jnp.asarray(value)
+    if value.shape:
+        raise ValueError(
+            f"{name} must return a scalar, got shape {value.shape}. Take its mean."
+        )
+    if jnp.iscomplexobj(value) or (kind and not jnp.issubdtype(value.dtype, kind)):
+        raise TypeError(
+            f"{name} must return a real floating-point scalar, got {value.dtype}."
+        )
+    return value
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+def _cast(arrays: list[Any], like: list[Any]) -> list[Any]:
+    return [
+        x
+        if traces.is_key(x)
+        else jnp.broadcast_to(jnp.asarray(x, old.dtype), old.shape)
+        for x, old in zip(arrays, like, strict=True)
+    ]
+
+
+@contextlib.contextmanager
+def _blame(call: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"trial was tracing {call}, which must work under jax.jit.")
+        raise
+
+
+def _optimizer_error(name: str, error: Exception) -> Exception:
+    hint = ""
+    if "'fast'" in str(error) or "LookaheadParams" in str(error):
+        hint = " It needs its own kind of parameters, as optax.lookahead does."
+    return (TypeError if isinstance(error, TypeError | AttributeError) else ValueError)(
+        f"optimizers[{name!r}], called as factory(learning_rate=schedule), does not"
+        f" work on this model: {error}{hint}"
+    )

@@ -1,0 +1,175 @@
+"""A trial that is interrupted, resumed, extended, or shared among processes."""
+
+import json
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+from powergrad_optax import experiments
+from powergrad_optax.experiments._trial.training import Trainer
+from tests.experiments.trials import (
+    X,
+    Y,
+    assert_same_trial,
+    constant,
+    misfit,
+    small_trial,
+)
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """The runs that are made from now on."""
+    runs, make = [], Trainer.make
+
+    def record(self, run, report):
+        runs.append(run)
+        return make(self, run, report)
+
+    monkeypatch.setattr(Trainer, "make", record)
+    return runs
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("trial")
+    return folder, small_trial(checkpoint=folder)
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "copy")
+
+
+def upgrade(folder):
+    """As if another JAX had written it, for which every function traces otherwise."""
+    manifest = json.loads((folder / "trial.json").read_text())
+    manifest["environment"]["jax_version"] = "0.0.1"
+    for evidence in manifest["evidence"].values():
+        evidence["code"] = "other"
+    (folder / "trial.json").write_text(json.dumps(manifest))
+
+
+def test_ctrl_c_loses_only_the_runs_in_flight(finished, tmp_path, made, monkeypatch):
+    make = Trainer.make
+
+    def interrupt(self, run, report):
+        if len(made) == 9:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return make(self, run, report)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Trainer, "make", interrupt)
+        small_trial(checkpoint=tmp_path, threads=1)
+    kept, total = (len(list(path.glob("*.npz"))) for path in (tmp_path, finished[0]))
+    assert 9 <= kept < total
+    made.clear()
+    assert_same_trial(small_trial(checkpoint=tmp_path), finished[1])
+    assert len(made) == total - kept
+
+
+def test_more_seeds_repeat_nothing(finished, folder, made):
+    more = small_trial(checkpoint=folder, seeds=7)
+    assert sorted((run.stage, run.seed) for run in made) == [
+        ("confirm", s) for s in (5, 5, 6, 6)
+    ]
+    assert more["value"][:, :5].equals(finished[1]["value"])
+    assert_same_trial(more, small_trial(seeds=7))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"data": (X, -Y)}, "data"),
+        ({"loss": lambda *args: 2 * misfit(*args)}, "loss"),
+        ({"init": lambda key: {"w": np.ones(2)}}, "init"),
+        ({"evaluate": lambda p: p["w"].sum()}, "evaluate"),
+        ({"metrics": lambda p: {"a": p["w"].sum()}}, "metrics"),
+        (
+            {"optimizers": {"sgd": optax.sgd, "adam": optax.nadam}},
+            r"optimizers\['adam'\]",
+        ),
+        ({"optimizers": {"adam": optax.adam, "sgd": optax.sgd}}, "optimizers"),
+        ({"schedule": constant}, "schedule"),
+        ({"steps": 61}, "steps"),
+        ({"batch_size": 4}, "batch_size"),
+        ({"seed": 1}, "seed"),
+    ],
+)
+def test_another_trials_checkpoint_is_refused(finished, changes, words):
+    with pytest.raises(ValueError, match=f"another trial.*{words}"):
+        small_trial(checkpoint=finished[0], **changes)
+
+
+def test_after_an_upgrade_saved_runs_are_the_evidence(finished, folder):
+    upgrade(folder)
+    with pytest.raises(ValueError, match=r"optimizers\['adam'\]"):
+        small_trial(checkpoint=folder, optimizers={"sgd": optax.sgd, "adam": optax.sgd})
+    with pytest.warns(UserWarning, match="cannot be proved"):
+        assert small_trial(checkpoint=folder).identical(finished[1])
+
+
+def test_a_changed_host_function_is_noticed(tmp_path):
+    def on_host(name):
+        shape = jax.ShapeDtypeStruct((), np.float32)
+        return lambda p: jax.pure_callback(
+            lambda w: np.abs(w[0] - host[name]), shape, p["w"]
+        )
+
+    def run():
+        return small_trial(
+            evaluate=on_host("evaluate"),
+            metrics=lambda p: {"a": on_host("metrics")(p)},
+            optimizers={"sgd": optax.sgd},
+            checkpoint=tmp_path,
+        )
+
+    host = {"evaluate": 1, "metrics": 1}
+    first = run()
+    with pytest.warns(UserWarning, match="host callback"):
+        assert run().identical(first)
+    for name in "metrics", "evaluate":
+        host[name] = 2
+        with pytest.raises(ValueError, match=name):
+            run()
+
+
+WORKER = """
+import sys, jax
+rank, port, folder = sys.argv[1:]
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(
+    address, 2, int(rank), cluster_detection_method="deactivate",
+    coordinator_bind_address=address, initialization_timeout=120,
+)
+from powergrad_optax import experiments
+from tests.experiments.trials import small_trial
+
+mesh = jax.sharding.Mesh(jax.devices(), "x")
+result = small_trial(mesh=mesh, checkpoint=f"{folder}/runs-{rank}")
+experiments.save(result, f"{folder}/{rank}.nc")
+"""
+
+
+def test_two_processes_share_the_runs_and_both_get_the_result(finished, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    command = [sys.executable, "-c", WORKER]
+    processes = [subprocess.Popen([*command, rank, port, tmp_path]) for rank in "01"]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    total = len(list(finished[0].glob("*.npz")))
+    for rank in "01":
+        assert_same_trial(experiments.load(tmp_path / f"{rank}.nc"), finished[1])
+        assert abs(len(list(tmp_path.glob(f"runs-{rank}/*.npz"))) - total / 2) < 1

@@ -1,0 +1,141 @@
+"""`trial` on the models that people have, each against that library's own loop."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import linen, nnx
+
+from powergrad_optax.experiments._trial.model import split
+from tests.experiments.trials import X, Y, constant, plain_loop, randomness, small_trial
+
+STEPS = 8
+DATA = jnp.asarray(X), jnp.asarray(Y)
+
+
+def run(loss, init, **changes):
+    """The best rate, and the value of the first seed."""
+    arguments = {"steps": STEPS, "optimizers": {"sgd": optax.sgd}, "batch_size": None}
+    result = small_trial(
+        loss=loss, init=init, schedule=constant, seeds=2, **arguments | changes
+    )
+    return result["learning_rate"].item(), result["value"].values[0, 0]
+
+
+def squared_error(prediction, y):
+    return jnp.mean((prediction[:, 0] - y) ** 2)
+
+
+class Net(nnx.Module):
+    def __init__(self, key):
+        self.weights = nnx.Param(jnp.eye(2) + 0.3)
+        self.tied = self.weights
+        self.shift = nnx.Variable(jnp.ones(2))
+        self.norm = nnx.BatchNorm(2, momentum=0.5, rngs=nnx.Rngs(key))
+        self.dropout = nnx.Dropout(0.2, rngs=nnx.Rngs(key))
+
+    def __call__(self, x):
+        return (
+            self.dropout(self.norm(x @ self.weights[...]) + self.shift[...])
+            @ self.tied[...]
+        )
+
+
+def test_an_nnx_module_carries_its_state_and_keeps_tied_weights_tied():
+    def loss(model, batch, key):
+        return squared_error(model(batch[0]), batch[1])
+
+    def evaluate(model):
+        model.eval()
+        return loss(model, DATA, None)
+
+    rate, value = run(loss, Net, evaluate=evaluate, batch_size=8)
+
+    @nnx.jit
+    def step(model, optimizer, batch):
+        optimizer.update(model, nnx.grad(loss)(model, batch, None))
+
+    key, steps = randomness(0, STEPS, 23, 8)
+    model = Net(key)
+    optimizer = nnx.Optimizer(model, optax.sgd(rate), wrt=nnx.Param)
+    for rows, _ in steps:
+        step(model, optimizer, (X[rows], Y[rows]))
+    np.testing.assert_allclose(value, nnx.jit(evaluate)(model), rtol=1e-4)
+
+
+def test_in_nnx_optimizers_see_the_params_alone():
+    net = Net(jax.random.key(0))
+    for tree in net, nnx.state(net):
+        model, trained, carried = split(tree)
+        assert (len(trained), len(carried)) == (3, 5)
+        assert model.structure == jax.tree.structure(nnx.state(net, nnx.Param))
+    assert len(split({"net": net, "scale": jnp.ones(())})[1]) == 4
+
+
+def test_an_nnx_state_and_a_linen_model():
+    graph, state = nnx.split(
+        nnx.Linear(2, 1, kernel_init=nnx.initializers.ones, rngs=nnx.Rngs(0))
+    )
+    dense = linen.Dense(1, kernel_init=linen.initializers.ones)
+    for start, apply in (
+        (state, lambda state, x: nnx.merge(graph, state)(x)),
+        (dense.init(jax.random.key(0), X), dense.apply),
+    ):
+
+        def loss(params, batch, key, apply=apply):
+            return squared_error(apply(params, batch[0]), batch[1])
+
+        rate, value = run(loss, lambda key, start=start: start)
+        params = plain_loop(loss, start, optax.sgd(rate), [(DATA, None)] * STEPS)[0]
+        np.testing.assert_allclose(value, loss(params, DATA, None), rtol=1e-4)
+
+
+def test_an_equinox_module_with_a_function_a_float_and_integers():
+    class Layer(eqx.Module):
+        weights: jax.Array
+        order: jax.Array
+        activation: object
+        gain: float
+
+    def init(key):
+        return Layer(jnp.ones((2, 1)), jnp.array([1, 0]), jnp.tanh, 3.0)
+
+    def loss(layer, batch, key):
+        x = batch[0][:, layer.order]
+        return squared_error(layer.gain * layer.activation(x @ layer.weights), batch[1])
+
+    rate, value = run(loss, init)
+    arrays, rest = eqx.partition(init(None), eqx.is_inexact_array)
+
+    def on_arrays(arrays, *args):
+        return loss(eqx.combine(arrays, rest), *args)
+
+    arrays = plain_loop(on_arrays, arrays, optax.sgd(rate), [(DATA, None)] * STEPS)[0]
+    np.testing.assert_allclose(value, on_arrays(arrays, DATA, None), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("init", "words"),
+    [
+        (lambda key: linen.BatchNorm(False).init(key, X), "batch_stats.*ToNNX"),
+        (lambda key: [{"a": {"batch_stats": jnp.ones(1)}}], "batch_stats"),
+        (
+            lambda key: eqx.nn.BatchNorm(2, "batch", mode="ema"),
+            "Equinox model with state",
+        ),
+        (
+            lambda key: eqx.nn.make_with_state(eqx.nn.BatchNorm)(2, "b", mode="ema"),
+            "Equinox",
+        ),
+    ],
+)
+def test_state_that_cannot_be_carried_is_refused(init, words):
+    with pytest.raises(ValueError, match=words):
+        small_trial(init=init)
+
+
+def test_a_python_float_in_a_dict_is_pointed_out():
+    with pytest.warns(UserWarning, match=r"\['b'\] is a Python float"):
+        split({"w": jnp.ones(2), "b": 0.0})
