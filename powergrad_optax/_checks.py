@@ -38,7 +38,7 @@ def _scalar(name: str, value: Any, low: float, high: float, allowed: str) -> Sca
         )
     if isinstance(value, jax.core.Tracer):
         return value
-    number = float(value)
+    number = float(jax.device_get(value))
     if not (math.isfinite(number) and low <= number < high):
         message = f"{name} must be {allowed}, got {value}."
         if number == high and dtype in (jnp.float16, jnp.bfloat16):

@@ -9,7 +9,7 @@ import jax.core
 import jax.numpy as jnp
 import optax
 
-from powergrad_optax import _checks
+from powergrad_optax import _checks, _trees
 
 
 def scale_by_moments(
@@ -31,21 +31,26 @@ def scale_by_moments(
         tx = rule(b1, b2, _usable_eps(eps, state.nu), eps_root, mu_dtype)
         return tx.update(updates, state, params)
 
-    return optax.GradientTransformation(
-        rule(b1, b2, eps, eps_root, mu_dtype).init, update
-    )
+    init = rule(b1, b2, eps, eps_root, mu_dtype).init
+    return _trees.skip_frozen(optax.GradientTransformation(init, update), "mu", "nu")
 
 
 def _usable_eps(eps: _checks.Scalar, moments: optax.Updates) -> _checks.Scalar:
     """In float16 the default rounds to 0, and a zero gradient would step by 0/0."""
-    if all(jnp.result_type(eps, s) != jnp.float16 for s in jax.tree.leaves(moments)):
+    dtypes = {jnp.result_type(eps, s) for s in jax.tree.leaves(moments)}
+    dtype = max(dtypes, key=_tiny, default=jnp.float32)
+    tiny = _tiny(dtype)
+    if tiny <= _tiny(jnp.float32):
         return eps
-    tiny = float(jnp.finfo(jnp.float16).tiny)
     if isinstance(eps, jax.core.Tracer):
         return jnp.maximum(eps, tiny)  # A traced value cannot raise.
     if eps < tiny:
         raise ValueError(
-            f"eps={eps} underflows in float16, the dtype of the moments. Use"
+            f"eps={eps} underflows in {dtype}, the dtype of the moments. Use"
             f" eps >= {tiny}, or keep the parameters in float32 or bfloat16."
         )
     return eps
+
+
+def _tiny(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).tiny)

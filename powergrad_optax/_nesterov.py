@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import chex
 import optax
 
-from powergrad_optax import _checks, _trees
+from powergrad_optax import _checks, _states, _trees
 
 
 class NesterovState(NamedTuple):
@@ -27,7 +27,7 @@ def nesterov(momentum: chex.Numeric) -> optax.GradientTransformation:
         lookahead = optax.tree.scale(momentum, optax.tree.add(state.lookahead, updates))
         return optax.tree.add(updates, lookahead), NesterovState(lookahead)
 
-    return optax.GradientTransformation(init, update)
+    return _trees.skip_frozen(optax.GradientTransformation(init, update), "lookahead")
 
 
 def eval_params(state: optax.OptState, params: Any) -> Any:
@@ -36,12 +36,20 @@ def eval_params(state: optax.OptState, params: Any) -> Any:
     Under `h_nag`, `params` hold the look-ahead point θ - γv, where the next gradient
     is taken, and this recovers θ. Other optimizers' parameters come back unchanged.
 
+    The state records the look-ahead as `h_nag` emitted it, so whatever changes the
+    update must come before `h_nag`. Only `optax.contrib.reduce_on_plateau`, whose
+    state holds its factor, may come after.
+
     Args:
-        state: An optimizer state, however it is chained, masked or wrapped.
+        state: An optimizer state, which may be wrapped, masked or copied to the host.
         params: The parameters that go with it.
 
     Returns:
         A tree like `params`.
+
+    Raises:
+        ValueError: If the state was made for another tree, or shows that the update
+            was rescaled after `h_nag`. If it only may have been, this warns.
 
     Examples:
         >>> import jax.numpy as jnp, optax, powergrad_optax as pg
@@ -51,6 +59,7 @@ def eval_params(state: optax.OptState, params: Any) -> Any:
         >>> print(params, pg.eval_params(state, params))
         3.25 3.5
     """
-    for found in _trees.find_states(state, NesterovState):
-        params = _trees.step_back(params, found.lookahead, 1)
+    for found in _states.find(state, NesterovState, params):
+        factor = _states.later_factor(found, "h_nag")
+        params = _states.step_back(params, found.state.lookahead, factor)
     return params

@@ -1,17 +1,16 @@
 """Detecting the two-state orbit and taking its midpoint."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from powergrad_optax import _trees
+from powergrad_optax import _states, _trees
 
 
 class OrbitState(NamedTuple):
-    """The last update, and the norm of its sum with the one before."""
+    """The last update, and the norm of its sum with the one before, or with zero."""
 
     count: jax.Array  # pyright: ignore[reportIncompatibleMethodOverride]
     last_update: optax.Updates
@@ -42,16 +41,21 @@ def track_orbit() -> optax.GradientTransformation:
 
     def init(params: optax.Params) -> OrbitState:
         zeros = optax.tree.zeros_like(params)
-        residual = jnp.full([], jnp.inf, _norm(jax.tree.leaves(zeros)).dtype)
+        residual = jnp.zeros([], _norm_dtype(jax.tree.leaves(zeros)))
         return OrbitState(jnp.zeros([], jnp.int32), zeros, residual)
 
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, OrbitState]:
+        # A frozen parameter moves by zero.
+        moves = _trees.where_frozen(
+            updates, optax.tree.zeros_like(state.last_update), updates
+        )
         # The norm has no derivative at 0, which is just where an orbit takes it.
-        total = jax.lax.stop_gradient(optax.tree.add(updates, state.last_update))
-        residual = jnp.where(state.count > 0, _norm(jax.tree.leaves(total)), jnp.inf)
-        return updates, OrbitState(optax.safe_increment(state.count), updates, residual)
+        pair = jax.lax.stop_gradient((moves, state.last_update))
+        totals = jax.tree.leaves(jax.tree.map(_wide_sum, *pair))
+        residual = _norm(totals, apart=_varying_axes(state.residual))
+        return updates, OrbitState(optax.safe_increment(state.count), moves, residual)
 
     return _trees.stable_dtypes(optax.GradientTransformation(init, update))
 
@@ -64,9 +68,19 @@ def orbit_residual(state: optax.OptState) -> jax.Array:
 
     Returns:
         A scalar in float32 or wider. It is infinite before the second update, and
-        no gradient flows through it.
+        no gradient flows through it. Inside `jax.shard_map` it covers all shards.
     """
-    return functools.reduce(jnp.hypot, [found.residual for found in _find(state)])
+    states = [found.state for found in _find(state)]
+    # As leaves, since Flax NNX wraps each array of a state.
+    counts = jax.tree.leaves([s.count for s in states])
+    residuals = [jnp.asarray(r) for r in jax.tree.leaves([s.residual for s in states])]
+    dtype = _norm_dtype(residuals)
+    residual = residuals[0]
+    if len(residuals) > 1:
+        residual = jnp.sqrt(sum(r.astype(dtype) ** 2 for r in residuals))
+    early = jnp.asarray(counts).min(axis=0) < 2
+    # By overflow, since a literal infinity would always set off `jax.debug_infs`.
+    return residual + 2 * jnp.where(early, jnp.finfo(dtype).max, 0)
 
 
 def orbit_midpoint(state: optax.OptState, params: Any) -> Any:
@@ -78,14 +92,18 @@ def orbit_midpoint(state: optax.OptState, params: Any) -> Any:
 
     Returns:
         A tree like `params`.
+
+    Raises:
+        ValueError: As `eval_params` does, if `track_orbit` was not last in its chain.
     """
-    for found in _find(state):
-        params = _trees.step_back(params, found.last_update, 0.5)
+    for found in _find(state, params):
+        factor = _states.later_factor(found, "track_orbit")
+        params = _states.step_back(params, found.state.last_update, factor / 2)
     return params
 
 
-def _find(state: optax.OptState) -> list[OrbitState]:
-    if found := _trees.find_states(state, OrbitState):
+def _find(state: optax.OptState, params: Any = None) -> list[_states.Found]:
+    if found := _states.find(state, OrbitState, params):
         return found
     raise ValueError(
         "state holds no orbit. Build the optimizer as"
@@ -93,6 +111,31 @@ def _find(state: optax.OptState) -> list[OrbitState]:
     )
 
 
-def _norm(leaves: list[jax.Array]) -> jax.Array:
+def _wide_sum(a: Any, b: Any) -> jax.Array:
     # Squares of half-precision updates would underflow long before the orbit closes.
-    return optax.tree.norm([jnp.zeros([], jnp.float32), *map(_trees.widen, leaves)])
+    return _trees.widen(jnp.asarray(a)) + _trees.widen(jnp.asarray(b))
+
+
+def _norm(leaves: list[jax.Array], apart: frozenset[Any]) -> jax.Array:
+    """The norm over all leaves and all their shards, except along the axes `apart`."""
+    dtype = _norm_dtype(leaves)
+    sums: dict[frozenset[Any], Any] = {frozenset(): jnp.zeros([], dtype)}
+    for x in leaves:
+        axes = _varying_axes(x) - apart
+        sums[axes] = sums.get(axes, 0) + jnp.sum((x * x.conj()).real.astype(dtype))
+    return jnp.sqrt(
+        sum(jax.lax.psum(s, tuple(sorted(axes, key=str))) for axes, s in sums.items())
+    )
+
+
+def _norm_dtype(leaves: list[jax.Array]) -> Any:
+    double = any(jnp.finfo(x.dtype).bits == 64 for x in leaves)
+    return jnp.float64 if double else jnp.float32
+
+
+def _varying_axes(x: Any) -> frozenset[Any]:
+    """The axes of an enclosing `jax.shard_map` along which `x` differs."""
+    kind = jax.typeof(x)
+    if hasattr(kind, "manual_axis_type"):
+        return kind.manual_axis_type.varying
+    return kind.vma  # Its name in JAX 0.8.

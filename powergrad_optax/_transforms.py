@@ -46,10 +46,12 @@ def power_gradient(H: optax.ScalarOrSchedule = 0.5) -> optax.GradientTransformat
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, optax.ScaleByScheduleState]:
-        updates = tree_power(updates, H(state.count))
+        with jax.numpy_dtype_promotion("standard"):  # The count is an integer.
+            exponent = H(state.count)
+        updates = tree_power(updates, exponent)
         return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
 
-    return optax.GradientTransformation(init, update)
+    return optax.with_extra_args_support(optax.GradientTransformation(init, update))
 
 
 def scale_by_power(H: jax.typing.ArrayLike = 0.5) -> optax.GradientTransformation:
@@ -67,7 +69,8 @@ def scale_by_power(H: jax.typing.ArrayLike = 0.5) -> optax.GradientTransformatio
             " which takes either."
         )
     H = _checks.non_negative("H", H)
-    return optax.stateless(lambda updates, _: tree_power(updates, H))
+    tx = optax.stateless(lambda updates, _: tree_power(updates, H))
+    return optax.with_extra_args_support(tx)
 
 
 def exponent_schedule(

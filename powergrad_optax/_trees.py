@@ -1,32 +1,67 @@
-"""Pytree helpers: leaves of odd dtypes, and states inside other states."""
+"""Leaves that are not plain floats: integers, half precision, frozen parameters."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.flatten_util
 import jax.numpy as jnp
 import optax
 
-State = TypeVar("State")
+
+def is_frozen(gradient: Any) -> bool:
+    """Whether there is no gradient: `None`, or the float0 that an integer gets."""
+    return gradient is None or getattr(gradient, "dtype", None) == jax.dtypes.float0
 
 
-def is_float0(x: Any) -> bool:
-    return getattr(x, "dtype", None) == jax.dtypes.float0
+def is_inexact(x: Any) -> bool:
+    return jnp.issubdtype(getattr(x, "dtype", type(x)), jnp.inexact)
 
 
-def to_inexact(x: Any) -> jax.Array:
-    x = jnp.asarray(x)
-    if jnp.issubdtype(x.dtype, jnp.inexact):
-        return x
-    return x.astype(jax.eval_shape(jnp.sqrt, x).dtype)
+def float_dtype(x: Any) -> Any:
+    """What `jnp.sqrt` makes of an integer."""
+    is_long = jnp.result_type(x) in (jnp.int64, jnp.uint64)
+    return jnp.float64 if is_long else jnp.float32
 
 
 def widen(x: jax.Array) -> jax.Array:
     return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
 
 
+def where_frozen(gradients: Any, frozen: Any, live: Any) -> Any:
+    """Takes each subtree from `frozen` where it has no gradient, else from `live`."""
+    return jax.tree.map(
+        lambda g, a, b: a if is_frozen(g) else b,
+        gradients,
+        frozen,
+        live,
+        is_leaf=is_frozen,
+    )
+
+
+def _without_frozen(gradients: Any, tree: Any) -> Any:
+    return jax.tree.map(
+        lambda g, x: None if is_frozen(g) else x, gradients, tree, is_leaf=is_frozen
+    )
+
+
+def skip_frozen(
+    tx: optax.GradientTransformation, *fields: str
+) -> optax.GradientTransformation:
+    """Makes `tx` leave these fields of its state alone where there is no gradient."""
+
+    def update(
+        updates: optax.Updates, state: Any, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, optax.OptState]:
+        old = {field: getattr(state, field) for field in fields}
+        live = {field: _without_frozen(updates, old[field]) for field in fields}
+        result, new = tx.update(updates, state._replace(**live), params)
+        whole = {f: where_frozen(updates, old[f], getattr(new, f)) for f in fields}
+        return result, new._replace(**whole)  # pyright: ignore[reportAttributeAccessIssue]
+
+    return optax.GradientTransformation(tx.init, update)
+
+
 def stable_dtypes(tx: optax.GradientTransformation) -> optax.GradientTransformation:
-    """Makes `tx` keep the dtypes of its first state, and pass float0 through.
+    """Gives `tx` a floating state that keeps its dtypes, and `None` for float0.
 
     Otherwise a float32 hyperparameter would widen a bfloat16 state on the first
     step, which `lax.scan` and `lax.cond` refuse.
@@ -34,50 +69,25 @@ def stable_dtypes(tx: optax.GradientTransformation) -> optax.GradientTransformat
     inner = optax.with_extra_args_support(tx)
 
     def init(params: optax.Params) -> optax.OptState:
-        return inner.init(jax.tree.map(to_inexact, params))
+        return inner.init(jax.tree.map(_inexact_like, params))
 
     def update(
         updates: optax.Updates, state: optax.OptState, params: Any = None, **extra: Any
     ) -> tuple[optax.Updates, optax.OptState]:
-        dense = jax.tree.map(
-            lambda g: jnp.zeros(g.shape) if is_float0(g) else g, updates
-        )
-        dense, new_state = inner.update(dense, state, params, **extra)
-        return (
-            jax.tree.map(lambda g, u: g if is_float0(g) else u, updates, dense),
-            jax.tree.map(lambda old, new: new.astype(old.dtype), state, new_state),
-        )
+        live = _without_frozen(updates, updates)
+        # Optax's bias correction, for one, fails under strict promotion.
+        with jax.numpy_dtype_promotion("standard"):
+            live, new = inner.update(live, state, params, **extra)
+        return where_frozen(updates, updates, live), jax.tree.map(_cast, state, new)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def find_states(state: optax.OptState, kind: type[State]) -> list[State]:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
+def _inexact_like(p: Any) -> Any:
+    """Reads only the type of `p`, which may be a `jax.ShapeDtypeStruct`."""
+    return p if is_inexact(p) else jnp.zeros_like(p, float_dtype(p))
 
 
-def step_back(params: Any, steps: Any, fraction: float) -> Any:
-    """Returns params - fraction·steps, where `steps` comes from an optimizer state.
-
-    Leaves are matched by path, since wrappers such as `optax.masked` and
-    `nnx.Optimizer` leave some out or change the types of their containers.
-    """
-
-    def names(path: tuple[Any, ...]) -> tuple[str, ...]:
-        return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
-
-    if isinstance(steps, jax.Array) and steps.shape == (optax.tree.size(params),):
-        steps = jax.flatten_util.ravel_pytree(params)[1](steps)  # `optax.flatten`
-    pending = {names(path): u for path, u in jax.tree.leaves_with_path(steps)}
-
-    def move(path: tuple[Any, ...], p: Any) -> Any:
-        u = pending.pop(names(path), None)
-        return p if u is None else (p - fraction * u).astype(jnp.result_type(p))
-
-    moved = jax.tree.map_with_path(move, params)
-    if pending:
-        raise ValueError(
-            "params must be the tree that the state was made for, but it has no leaf"
-            f" at {'/'.join(next(iter(pending)))!r}."
-        )
-    return moved
+def _cast(old: Any, new: Any) -> Any:
+    dtype = jnp.result_type(old)
+    return new if jnp.result_type(new) == dtype else jnp.asarray(new).astype(dtype)

@@ -1,5 +1,8 @@
 """What the core's tests share: every transformation, and ways to run one."""
 
+import functools
+
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -25,6 +28,18 @@ DESCENTS = OPTIMIZERS | {
     name: lambda H=0.5, make=make: optax.chain(make(H), optax.scale(-0.01))
     for name, make in TRANSFORMATIONS.items()
 }
+# Each of ours, with nothing after it.
+BARE = OPTIMIZERS | TRANSFORMATIONS
+
+
+@functools.cache
+def shared(name, H=0.5):
+    """The same object each time, so that `run` compiles it once for all tests."""
+    return DESCENTS[name](H)
+
+
+def assert_close(a, b):
+    chex.assert_trees_all_close(*jax.device_get((a, b)), rtol=1e-5, atol=1e-7)
 
 
 def some_params(dtype=jnp.float32):
@@ -45,5 +60,27 @@ def step(tx, params, state, loss=bowl):
 
 def run(tx, params, steps=3, loss=bowl, state=None):
     """(params, state) after `steps` updates under `lax.scan`."""
-    carry = params, tx.init(params) if state is None else state
+    return _scan(tx, steps, loss, (params, tx.init(params) if state is None else state))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _scan(tx, steps, loss, carry):
     return jax.lax.scan(lambda c, _: (step(tx, *c, loss), None), carry, length=steps)[0]
+
+
+def walk(tx, params, steps=3, state=None):
+    """`run` on the bowl without `jit`: it compiles nothing for shapes seen before."""
+    state = tx.init(params) if state is None else state
+    for _ in range(steps):
+        updates, state = tx.update(optax.tree.scale(2, params), state, params)
+        params = optax.apply_updates(params, updates)
+    return params, state
+
+
+def readings(state, params):
+    """What each helper that applies makes of a state."""
+    found = {"point": pg.eval_params(state, params)}
+    if optax.tree.get_all_with_path(state, "last_update"):
+        found["midpoint"] = pg.orbit_midpoint(state, params)
+        found["residual"] = pg.orbit_residual(state)
+    return found

@@ -63,3 +63,10 @@ def test_float16_moments_never_step_by_nan(make):
             tx.update(zeros, tx.init(zeros), zeros)
     assert run(injected, zeros)[0].tolist() == [0, 0]
     assert run(make(0.1, eps=1e-4), zeros)[0].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("make", ADAMS)
+def test_float8_moments_are_checked_too(make):
+    tx, zeros = make(0.1, eps=1e-4), jnp.zeros(2, jnp.float8_e4m3fn)
+    with pytest.raises(ValueError, match=r"eps=.*float8"):
+        jax.eval_shape(tx.update, zeros, tx.init(zeros))

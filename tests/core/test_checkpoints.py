@@ -13,7 +13,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 
-from tests.core.cases import DESCENTS, run, some_params
+from tests.core.cases import DESCENTS, run, shared, some_params
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "states"
 
@@ -41,20 +41,20 @@ def resume(path, tx):
 
 @pytest.mark.parametrize("name", DESCENTS)
 def test_a_restored_run_continues_bit_for_bit(tmp_path, name):
-    before = snapshot(DESCENTS[name]())
+    before = snapshot(shared(name))
     save(tmp_path / "run", before)
-    saved, continued = resume(tmp_path / "run", DESCENTS[name]())
+    saved, continued = resume(tmp_path / "run", shared(name))
     chex.assert_trees_all_equal(saved, before)
     chex.assert_trees_all_equal(continued, before["later"])
 
 
 @pytest.mark.parametrize("name", DESCENTS)
 def test_stored_states_keep_their_meaning(name):
-    saved, continued = resume(FIXTURES / name, DESCENTS[name]())
+    saved, continued = resume(FIXTURES / name, shared(name))
     assert not np.allclose(saved["params"]["w"], saved["later"]["w"])
     # Another processor or compiler may round differently.
     chex.assert_trees_all_close(continued, saved["later"], rtol=1e-5)
-    chex.assert_trees_all_close(saved, snapshot(DESCENTS[name]()), rtol=1e-5)
+    chex.assert_trees_all_close(saved, snapshot(shared(name)), rtol=1e-5)
 
 
 if __name__ == "__main__":

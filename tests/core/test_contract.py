@@ -17,13 +17,17 @@ from jax.sharding import PartitionSpec as P
 
 import powergrad_optax as pg
 from tests.core.cases import (
+    BARE,
     DESCENTS,
     OPTIMIZERS,
-    TRANSFORMATIONS,
+    assert_close,
     bowl,
+    readings,
     run,
+    shared,
     some_params,
     step,
+    walk,
 )
 
 FLOATS = [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64]
@@ -37,10 +41,6 @@ def name(request):
 @pytest.fixture
 def make(name):
     return DESCENTS[name]
-
-
-def assert_close(a, b):
-    chex.assert_trees_all_close(a, b, rtol=1e-5, atol=1e-7)
 
 
 def test_jit_compiles_once_and_agrees_with_eager(make):
@@ -62,21 +62,18 @@ def test_jit_compiles_once_and_agrees_with_eager(make):
 def test_vmap_over_parameters(make):
     starts = jnp.array([[1.0, -2], [0, 0.5]])
     batched = jax.vmap(lambda p: run(make(), p)[0])(starts)
-    assert_close(batched, jnp.stack([run(make(), p)[0] for p in starts]))
+    assert_close(batched, jnp.stack([walk(make(), p)[0] for p in starts]))
 
 
 def test_vmap_over_H(make):
     exponents, start = [0.0, 0.5, 1.0, 1.2], jnp.array([3.0, 0, -0.5])
     batched = jax.vmap(lambda H: run(make(H), start)[0])(jnp.array(exponents))
-    assert_close(batched, jnp.stack([run(make(H), start)[0] for H in exponents]))
+    assert_close(batched, jnp.stack([walk(make(H), start)[0] for H in exponents]))
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_scan_and_cond_keep_dtypes(x64, name, dtype):
-    tx, params = (
-        (OPTIMIZERS | TRANSFORMATIONS)[name](jnp.float64(0.7)),
-        some_params(dtype),
-    )
+    tx, params = (BARE[name](jnp.float64(0.7)), some_params(dtype)["w"])
     first = params, tx.init(params)
 
     def maybe(carry, go):
@@ -88,15 +85,17 @@ def test_scan_and_cond_keep_dtypes(x64, name, dtype):
     chex.assert_trees_all_equal_dtypes(jax.eval_shape(tx.update, *first)[0], params)
 
 
-def test_extra_arguments_are_ignored(make):
-    tx, params = optax.chain(make(), optax.identity()), some_params()
+@pytest.mark.parametrize("chained", [False, True])
+def test_extra_arguments_are_ignored(name, chained):
+    tx, params = BARE[name](), some_params()
+    tx = optax.chain(tx, optax.identity()) if chained else tx
     got = tx.update(params, tx.init(params), params, value=1.0, unheard_of="x")
     chex.assert_trees_all_equal(got, tx.update(params, tx.init(params), params))
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 def test_inject_hyperparams(name, dtype):
-    factory, params = getattr(pg, name), some_params(dtype)
+    factory, params = getattr(pg, name), some_params(dtype)["w"]
     args = [0.01] if name in OPTIMIZERS else []
     tx = optax.inject_hyperparams(factory, hyperparam_dtype=jnp.float32)(*args)
     state = tx.init(params)
@@ -111,7 +110,7 @@ def test_inject_hyperparams(name, dtype):
 
 
 def test_multi_steps_takes_the_power_of_the_mean(make):
-    tx, params = optax.MultiSteps(make(), 2), some_params()
+    tx, params = optax.MultiSteps(make(), 2), some_params()["w"]
     update = jax.jit(tx.update)
     _, state = update(optax.tree.scale(3, params), tx.init(params), params)
     got, _ = update(optax.tree.scale(-1, params), state, params)
@@ -128,8 +127,8 @@ def test_masked(make):
 def test_partition_gives_each_group_its_exponent(make):
     exponents, params = {"w": 0.5, "b": 1.2}, some_params()
     tx = optax.partition(jax.tree.map(make, exponents), {"w": "w", "b": "b"})
-    want = {key: run(make(H), params[key])[0] for key, H in exponents.items()}
-    assert_close(run(tx, params)[0], want)
+    want = {key: walk(make(H), params[key])[0] for key, H in exponents.items()}
+    assert_close(walk(tx, params)[0], want)
 
 
 def test_non_finite_gradients_stay_visible(make):
@@ -177,20 +176,110 @@ def test_sharding_is_kept_without_communication(name, make, H, axis_type):
     assert traffic == ([("f32[]", "all-reduce")] if name == "track_orbit" else [])
 
 
-def test_inside_shard_map(make):
-    mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))
-    tx, params = make(0.7), some_params()["w"]
+def test_inside_shard_map(name):
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
+    tx, params = BARE[name](0.7), some_params()
 
-    def update(g):
-        return tx.update(g, tx.init(g), g)[0]
+    def steps(params):
+        first = params, tx.init(params)
+        params, state = jax.lax.fori_loop(
+            0, 3, lambda _, c: walk(tx, c[0], 1, c[1]), first
+        )
+        return params, state, readings(state, params)
 
-    mapped = jax.shard_map(update, mesh=mesh, in_specs=P("x"), out_specs=P("x"))
-    assert_close(np.asarray(jax.jit(mapped)(params)), np.asarray(update(params)))
+    def specs(tree):
+        return jax.tree.map(lambda x: P("x", "y") if x.ndim == 2 else P(), tree)
+
+    moved, state = walk(tx, params)
+    want = moved, state, readings(state, moved)
+    mapped = jax.shard_map(
+        steps, mesh=mesh, in_specs=(specs(params),), out_specs=specs(want)
+    )
+    assert_close(jax.jit(mapped)(params), want)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_init_takes_abstract_parameters_and_their_sharding(make, axis_type):
+    mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
+    sharding = NamedSharding(mesh, P("x"))
+    dtypes = [jnp.float32, jnp.bfloat16, jnp.int32]
+    shapes = [jax.ShapeDtypeStruct((8, 2), d, sharding=sharding) for d in dtypes]
+    want = jax.device_get(make().init([jnp.ones((8, 2), d) for d in dtypes]))
+    with jax.set_mesh(mesh):
+        state = make().init(shapes)
+    chex.assert_trees_all_equal(jax.device_get(state), want, strict=True)
+    for leaf in jax.tree.leaves(state):
+        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(sharding, 2)
+
+
+def test_export_with_symbolic_sizes(name):
+    tx, params = BARE[name](0.7), some_params()
+
+    def steps(params):
+        params, state = walk(tx, params, 2)
+        return params, readings(state, params)
+
+    shapes = jax.export.symbolic_args_specs(params, {"w": "n, m", "b": "k"})
+    exported = jax.export.export(jax.jit(steps))(shapes)
+    assert_close(exported.call(params), steps(params))
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.complex64])
+def test_debugging_raises_no_false_alarm(name, dtype):
+    params = jnp.array([0, -1e-37, 1e3], dtype)
+    for H in 0, 0.5, 0.7, 1.5:
+        with jax.debug_infs(True), jax.debug_nans(True), jax.disable_jit():
+            moved, state = walk(BARE[name](H), params, 2)
+            got = readings(state, moved)
+        chex.assert_tree_all_finite((moved, state, got))
+
+
+def test_strict_promotion(x64, name):
+    def steps(params):
+        params, state = walk(BARE[name](0.7), params, 2)
+        return params, readings(state, params)["point"]
+
+    params = [jax.ShapeDtypeStruct((2, 2), d) for d in [*FLOATS, jnp.complex64]]
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        for got in jax.eval_shape(steps, params):
+            chex.assert_trees_all_equal_dtypes(got, params)
+
+
+@pytest.mark.parametrize("subtree", [False, True])
+def test_a_parameter_without_a_gradient_stands_still(name, subtree):
+    tx, params = BARE[name](), some_params()
+    params["b"] = [params["b"]] * 2 if subtree else params["b"]
+    params, before = walk(tx, params, 1)
+    updates, after = tx.update(params | {"b": None}, before, params)
+    assert updates["b"] is None
+    assert_close(updates["w"], tx.update(params, before, params)[0]["w"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
+    for field in "mu", "nu", "lookahead":
+        if (old := optax.tree.get(before, field)) is not None:
+            chex.assert_trees_all_equal(optax.tree.get(after, field)["b"], old["b"])
+
+
+def test_lookahead_may_reset_the_state(make):
+    tx = optax.lookahead(make(), 2, 1.0, reset_state=True)
+    params = optax.LookaheadParams.init_synced(some_params())
+    state = tx.init(params)
+    for _ in range(2):
+        updates, state = tx.update(optax.tree.scale(2, params.fast), state, params)
+        params = optax.apply_updates(params, updates)
+    assert_close(params.slow, walk(make(), some_params(), 2)[0])
+    assert_close(state.fast_state, make().init(some_params()))
+
+
+def test_numpy_and_python_leaves(make):
+    params = {"w": np.asarray(some_params()["w"], float), "b": 1.5}
+    state = jax.device_get(make().init(params))
+    want = walk(make(), jax.tree.map(jnp.float32, params))
+    assert_close(walk(make(), params, state=state), want)
 
 
 def test_flax_nnx(make):
-    model = nnx.Linear(2, 3, rngs=nnx.Rngs(0))
-    want, _ = run(make(), nnx.state(model))
+    model = nnx.Linear(8, 2, rngs=nnx.Rngs(0))
+    want, _ = walk(make(), nnx.state(model))
     optimizer = nnx.Optimizer(model, make(), wrt=nnx.Param)
 
     @nnx.jit
@@ -203,7 +292,7 @@ def test_flax_nnx(make):
 
 
 def test_flax_linen(make):
-    model, x = flax.linen.Dense(3), jnp.ones((4, 2))
+    model, x = flax.linen.Dense(2), jnp.ones((4, 8))
     params = model.init(jax.random.key(0), x)
 
     def loss(params):
@@ -211,18 +300,19 @@ def test_flax_linen(make):
 
     state = TrainState.create(apply_fn=model.apply, params=params, tx=make())
     train = jax.jit(lambda s: s.apply_gradients(grads=jax.grad(loss)(s.params)))
-    assert_close(train(train(state)).params, run(make(), params, 2, loss)[0])
+    want = step(state.tx, *step(state.tx, params, state.opt_state, loss), loss)[0]
+    assert_close(train(train(state)).params, want)
 
 
-def test_trees_with_none_empty_and_masked_leaves(make):
+def test_trees_with_none_empty_and_masked_leaves(name, make):
     extras = {"activation": None, "empty": jnp.zeros((0, 2)), "m": optax.MaskedNode()}
-    params, state = run(make(), some_params() | extras)
-    assert_close(params, run(make(), some_params())[0] | extras)
+    params, state = walk(make(), some_params() | extras)
+    assert_close(params, run(shared(name), some_params())[0] | extras)
     assert pg.eval_params(state, params)["activation"] is None
 
 
 def test_integer_parameters_with_float0_gradients(name):
-    tx = (OPTIMIZERS | TRANSFORMATIONS)[name]()
+    tx = BARE[name]()
     params = {"n": jnp.arange(2), "x": jnp.ones(2)}
     grads = jax.grad(lambda p: bowl(p["x"]), allow_int=True)(params)
     updates, _ = tx.update(grads, tx.init(params), params)

@@ -1,12 +1,12 @@
 """The optimizers against the paper's equations."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import powergrad_optax as pg
@@ -42,16 +42,25 @@ def test_reference_values(x64, name):
     assert_allclose([path[0], path[-1]], AFTER_1_AND_50[name], rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("changing", [False, True])
-@pytest.mark.parametrize("H", [0.5, 0.8, 1, 1.2])
+def rate(t, changing):
+    return 1e-4 * (1 + changing * (t % 7))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def scheduled_trajectory(name, constant_H, H, changing):
+    make = getattr(pg, name)
+    return trajectory(
+        make(lambda n: rate(n.astype(float) + 1, changing), constant_H or H), 300
+    )
+
+
+@pytest.mark.parametrize("changing", [0.0, 1.0])
+@pytest.mark.parametrize("H", [0.5, 0.8, 1.0, 1.2])
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_follows_the_numpy_reference(x64, name, H, changing):
-    def rate(t):
-        return 1e-4 * (1 + changing * (t % 7))
-
-    learning_rate = (lambda n: rate(n.astype(float) + 1)) if changing else 1e-4
-    path = trajectory(getattr(pg, name)(learning_rate, H), 300)
-    want = reference.trajectory(name, (1, 1), rate, 300, H)
+    # Only ½ and 1 compile to something of their own as constants.
+    path = scheduled_trajectory(name, H if H in (0.5, 1) else None, H, changing)
+    want = reference.trajectory(name, (1, 1), lambda t: rate(t, changing), 300, H)
     assert_allclose(path, want, rtol=0, atol=1e-9)
 
 
@@ -63,9 +72,9 @@ def test_h_adam_with_one_is_optax_adam(options):
 
 
 def test_h_nag_is_optax_nesterov_only_at_a_constant_rate(x64):
-    def gap(rate):
-        ours, _ = run(pg.h_nag(rate, H=1), jnp.ones(2), 50, beale)
-        theirs, _ = run(optax.sgd(rate, 0.99, nesterov=True), jnp.ones(2), 50, beale)
+    def gap(eta):
+        ours, _ = run(pg.h_nag(eta, H=1), jnp.ones(2), 50, beale)
+        theirs, _ = run(optax.sgd(eta, 0.99, nesterov=True), jnp.ones(2), 50, beale)
         return abs(ours - theirs).max()
 
     assert gap(1e-3) < 1e-12
@@ -97,10 +106,10 @@ def test_gradient_with_respect_to_H(x64, name):
         params, state = run(tx, jnp.ones(3), 20, lambda p: beale(p[:2]) / 10)
         return beale(pg.eval_params(state, params)[:2])
 
-    f = jax.jit(final_loss)
-    want = (f(0.6 + 1e-6) - f(0.6 - 1e-6)) / 2e-6
+    f = jax.jit(jax.value_and_grad(final_loss))
+    want = (f(0.6 + 1e-6)[0] - f(0.6 - 1e-6)[0]) / 2e-6
     assert abs(want) > 1e-4
-    assert_allclose(jax.jit(jax.grad(final_loss))(0.6), want, rtol=1e-5)
+    assert_allclose(f(0.6)[1], want, rtol=1e-5)
 
 
 def test_forward_gradient_through_adam_with_eps_root(x64):
@@ -108,60 +117,5 @@ def test_forward_gradient_through_adam_with_eps_root(x64):
         tx = pg.h_adam(0.01, H, eps_root=1e-16)
         return beale(run(tx, jnp.ones(3), 20, lambda p: beale(p[:2]))[0][:2])
 
-    assert_allclose(jax.jacfwd(final_loss)(0.6), jax.grad(final_loss)(0.6), rtol=1e-9)
-
-
-WRAPPERS = {
-    "chain": lambda tx: optax.chain(optax.identity(), optax.chain(tx)),
-    "named_chain": lambda tx: optax.named_chain(("inner", tx)),
-    "apply_if_finite": lambda tx: optax.apply_if_finite(tx, 1),
-    "MultiSteps": lambda tx: optax.MultiSteps(tx, 1),
-    "inject_hyperparams": lambda tx: optax.inject_hyperparams(lambda: tx)(),
-    "flatten": optax.flatten,
-    "masked": lambda tx: optax.chain(
-        optax.masked(tx, {"w": True, "b": False}),
-        optax.masked(tx, {"w": False, "b": True}),
-    ),
-    "partition": lambda tx: optax.partition({0: tx, 1: tx}, {"w": 0, "b": 1}),
-}
-
-
-@pytest.mark.parametrize("wrapper", WRAPPERS)
-def test_points_are_recovered_through_wrappers(wrapper):
-    def points(tx):
-        params, state = run(tx, some_params())
-        return (
-            pg.eval_params(state, params),
-            pg.orbit_midpoint(state, params),
-            pg.orbit_residual(state),
-        )
-
-    tx = optax.chain(pg.h_nag(0.01), pg.track_orbit())
-    chex.assert_trees_all_close(points(WRAPPERS[wrapper](tx)), points(tx), rtol=1e-6)
-
-
-def test_eval_params_leaves_other_optimizers_parameters_alone():
-    tx = optax.partition({0: pg.h_nag(0.1), 1: optax.sgd(0.1, 0.9)}, {"w": 0, "b": 1})
-    params, state = run(tx, some_params())
-    theta = pg.eval_params(state, params)
-    assert theta["b"] is params["b"]
-    want = reference.trajectory(
-        "h_nag", some_params()["w"], lambda _: 0.1, 3, gradient=lambda w: 2 * w
-    )
-    assert_allclose(theta["w"], want[-1], atol=1e-5)
-    assert pg.eval_params(optax.adam(0.1).init(params), params) is params
-
-
-def test_eval_params_of_an_nnx_optimizer():
-    model = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, pg.h_nag(0.25), wrt=nnx.Param)
-    optimizer.update(model, optax.tree.ones_like(nnx.state(model, nnx.Param)))
-    assert_allclose(model.bias[...], -0.25 * 1.99)
-    nnx.update(model, pg.eval_params(optimizer.opt_state, nnx.state(model, nnx.Param)))
-    assert_allclose(model.bias[...], -0.25, rtol=1e-6)
-
-
-def test_eval_params_refuses_another_tree():
-    state = pg.h_nag(0.1).init(some_params())
-    with pytest.raises(ValueError, match="no leaf at 'b'"):
-        pg.eval_params(state, {"w": np.zeros((8, 2))})
+    forward, reverse = (jax.jit(d(final_loss))(0.6) for d in (jax.jacfwd, jax.grad))
+    assert_allclose(forward, reverse, rtol=1e-9)

@@ -1,5 +1,6 @@
 """What `signed_power` does with each kind of input, and how it compiles."""
 
+import functools
 import re
 
 import chex
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import powergrad_optax as pg
 
+PLAIN = optax.identity()
 FLOATS = [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64]
 
 
@@ -91,17 +93,44 @@ def test_leaves_without_numbers_pass_through():
     assert pg.signed_power(jnp.zeros((0, 3)), 0.7).shape == (0, 3)
 
 
-@pytest.mark.parametrize("H", [0.0, 0.5, 0.7, 1.0, 1.2, 2.0])
 @pytest.mark.parametrize("diff", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float32, jnp.complex64])
-def test_derivatives_at_zero(H, diff, dtype):
+def test_derivatives_at_zero(diff, dtype):
     def f(x, H):
         return pg.signed_power(x.astype(dtype), H).real.astype(jnp.float32)
 
-    zero = jnp.zeros([])
-    assert diff(f)(zero, H) == (H == 1)
-    assert jax.jit(diff(f, (0, 1)))(zero, H) == (H == 1, 0)
-    assert np.isfinite(jax.jit(diff(diff(f, (0, 1)), (0, 1)))(zero, H)).all()
+    zero, exponents = jnp.zeros([]), [0.0, 0.5, 0.7, 1.0, 1.2, 2.0]
+    constant = jax.jit(lambda x: [diff(f)(x, H) for H in exponents])
+    assert constant(zero) == [H == 1 for H in exponents]
+    first, second = jax.jit(diff(f, (0, 1))), jax.jit(diff(diff(f, (0, 1)), (0, 1)))
+    for H in exponents:
+        assert first(zero, H) == (H == 1, 0)
+        assert np.isfinite(second(zero, H)).all()
+
+
+@pytest.mark.parametrize("H", [0, 0.5, 0.7, 1, 1.2, 2.5])
+def test_no_step_of_a_kernel_sets_off_a_debugging_alarm(H):
+    top = np.finfo("f").max ** (0.999 / max(H, 0.999))
+    x = np.float32([0, -1e-40, np.finfo("f").tiny, -top])
+    H = jnp.float32(H) if H == 1 else H  # A Python 1 would skip the kernel.
+    with jax.disable_jit(), jax.debug_nans(True):
+        assert pg.signed_power(np.float32([np.inf] * 4), H).min() >= 1
+        with jax.debug_infs(True):
+            h = pg.signed_power(x, H)
+    assert_allclose(h, pg.signed_power(x, H), rtol=3e-7)
+
+
+def test_the_root_of_a_square_is_exact():
+    n = np.arange(-4096, 4097, dtype="f")
+    assert_array_equal(pg.signed_power(n * abs(n), 0.5), n)
+
+
+@pytest.mark.parametrize("H", [0.5, 0.7])
+def test_one_array_exports_with_a_symbolic_size(H):
+    power = jax.jit(functools.partial(pg.signed_power, H=H))
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), jnp.float32)
+    x = np.float32([4, -9, 0])
+    assert_array_equal(jax.export.export(power)(shape).call(x), power(x))
 
 
 @pytest.mark.parametrize("H", [0.0, 0.25, 0.5, 1.0, 1.5])
@@ -116,7 +145,7 @@ def test_derivatives_elsewhere_are_exact(H):
 
 @pytest.mark.parametrize("x", [[-2.0, 0.3], [1 - 2j, -0.5 + 0.5j]])
 def test_second_derivatives_match_finite_differences(x64, x):
-    jax.test_util.check_grads(pg.signed_power, (jnp.array(x), 0.7), order=2)
+    jax.test_util.check_grads(jax.jit(pg.signed_power), (jnp.array(x), 0.7), order=2)
 
 
 def test_small_leaves_of_a_large_tree_get_the_same_power():
@@ -139,10 +168,30 @@ def adam_step(first):
     return jax.jit(step, donate_argnums=(0, 1)), args
 
 
-@pytest.mark.parametrize("H", [0.5, 0.7, pg.exponent_schedule()])
-def test_an_adam_step_on_cpu_needs_no_scratch_array(H):
-    step, args = adam_step(pg.power_gradient(H))
+def test_an_adam_step_with_the_root_needs_no_scratch_array():
+    step, args = adam_step(pg.power_gradient(0.5))
     assert step.lower(*args).compile().memory_analysis().temp_size_in_bytes < 1024
+
+
+@functools.cache
+def training_scratch(first):
+    tx = optax.chain(first, optax.adam(1e-3))
+
+    def step(params, state, x):
+        grads = jax.grad(lambda w: jnp.sum(jnp.tanh(x @ w[0]) @ w[1]))(params)
+        updates, state = tx.update(grads, state)
+        return optax.apply_updates(params, updates), state
+
+    *params, x = (jax.ShapeDtypeStruct(s, "f") for s in [(96, 64), (64, 80), (8, 96)])
+    step = jax.jit(step, donate_argnums=(0, 1))
+    compiled = step.lower(params, jax.eval_shape(tx.init, params), x).compile()
+    return compiled.memory_analysis().temp_size_in_bytes
+
+
+@pytest.mark.parametrize("H", [0.5, 0.7, pg.exponent_schedule()])
+def test_a_training_step_on_cpu_needs_no_more_scratch_than_with_adam(H):
+    extra = training_scratch(pg.power_gradient(H)) - training_scratch(PLAIN)
+    assert extra < 1024
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])

@@ -84,10 +84,17 @@ def test_float32_over_many_exponents():
         assert ulps(power(H, "traced")(x), exact(x, H)) <= (2 if H <= 1 else 3), H
 
 
-@pytest.mark.parametrize("H", [0, 0.25, 1 / 3, 0.7, 0.9, 1.2, 1.5, 2])
+@pytest.mark.parametrize("H", [0, 0.25, 1 / 3, 0.7, 0.9, 1.2, 1.4, 1.5, 2])
 def test_float32_with_a_constant_exponent(H):
     x = random_normals()
     assert ulps(power(H, "constant")(x), exact(x, H)) <= (2 if H <= 1 else 3)
+
+
+@pytest.mark.parametrize("H", [0.5, 0.55, 0.999, 2])
+def test_float32_without_fused_multiply_adds(H):
+    x = random_normals()
+    with jax.disable_jit():
+        assert ulps(pg.signed_power(x, H), exact(x, H)) <= (2 if H <= 1 else 3)
 
 
 @pytest.mark.parametrize("mode", ["constant", "traced"])
@@ -102,7 +109,7 @@ def test_every_half_precision_value(dtype, H, mode):
 
 
 @pytest.mark.parametrize("mode", ["constant", "traced"])
-@pytest.mark.parametrize("H", [1.01, 2, 3, 7.3, 100, 12345.6, 1e7, 3e9, 3e38])
+@pytest.mark.parametrize("H", [1.01, 1.4, 2, 3, 7.3, 100, 12345.6, 1e7, 3e9, 3e38])
 def test_large_exponents_overflow_and_underflow(H, mode):
     near_one = 1 + np.arange(-999, 999, dtype="f") * np.float32(2**-23)
     x = np.concatenate([random_normals(), near_one, -near_one])

@@ -1,0 +1,214 @@
+"""What `eval_params` and the orbit's helpers read from a state."""
+
+import itertools
+import pickle
+
+import chex
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose
+
+import powergrad_optax as pg
+from tests.core import reference
+from tests.core.cases import assert_close, readings, some_params, walk
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+TRACKED = optax.chain(pg.h_nag(0.01), pg.track_orbit())
+WRAPPERS = {
+    "chain": lambda tx: optax.chain(optax.identity(), optax.chain(tx)),
+    "named_chain": lambda tx: optax.named_chain(("inner", tx)),
+    "apply_if_finite": lambda tx: optax.apply_if_finite(tx, 1),
+    "MultiSteps": lambda tx: optax.MultiSteps(tx, 1),
+    "inject_hyperparams": lambda tx: optax.inject_hyperparams(lambda: tx)(),
+    "flatten": optax.flatten,
+    "masked": lambda tx: optax.chain(
+        optax.masked(tx, {"w": True, "b": False}),
+        optax.masked(tx, {"w": False, "b": True}),
+    ),
+    "conditionally_transform": lambda tx: optax.conditionally_transform(
+        tx, lambda n: n >= 0
+    ),
+    "split_real_and_imaginary": optax.contrib.split_real_and_imaginary,
+    "flatten in partition": lambda tx: optax.partition(
+        {0: optax.flatten(tx), 1: optax.flatten(tx)}, {"w": 0, "b": 1}
+    ),
+    "partition": lambda tx: optax.partition({0: tx, 1: tx}, {"w": 0, "b": 1}),
+}
+
+
+COPIES = [
+    lambda state: state,
+    jax.device_get,
+    lambda state: pickle.loads(pickle.dumps(state)),
+    flax.serialization.to_state_dict,  # Like a checkpoint restored without a template.
+]
+
+
+def all_readings(state, params):
+    return {
+        "point": pg.eval_params(state, params),
+        "midpoint": pg.orbit_midpoint(state, params),
+        "residual": pg.orbit_residual(state),
+    }
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_points_are_recovered_through_wrappers_and_copies(wrapper):
+    want = readings(*walk(TRACKED, some_params())[::-1])
+    params, state = walk(WRAPPERS[wrapper](TRACKED), some_params())
+    for copy, point in itertools.product(COPIES, [params, jax.device_get(params)]):
+        got = all_readings(copy(state), point)
+        chex.assert_trees_all_close(got, want, rtol=1e-6)
+
+
+def test_eval_params_leaves_other_optimizers_parameters_alone():
+    tx = optax.partition({0: pg.h_nag(0.1), 1: optax.sgd(0.1, 0.9)}, {"w": 0, "b": 1})
+    params, state = walk(tx, some_params())
+    theta = pg.eval_params(state, params)
+    assert theta["b"] is params["b"]
+    want = reference.trajectory(
+        "h_nag", some_params()["w"], lambda _: 0.1, 3, gradient=lambda w: 2 * w
+    )
+    assert_allclose(theta["w"], want[-1], atol=1e-5)
+    assert pg.eval_params(optax.adam(0.1).init(params), params) is params
+
+
+def test_eval_params_of_an_nnx_optimizer():
+    model = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, pg.h_nag(0.25), wrt=nnx.Param)
+    optimizer.update(model, optax.tree.ones_like(nnx.state(model, nnx.Param)))
+    assert_allclose(model.bias[...], -0.25 * 1.99)
+    nnx.update(model, pg.eval_params(optimizer.opt_state, nnx.state(model, nnx.Param)))
+    assert_allclose(model.bias[...], -0.25, rtol=1e-6)
+
+
+def test_eval_params_refuses_another_tree():
+    state = pg.h_nag(0.1).init(some_params())
+    with pytest.raises(ValueError, match="no leaf at 'b'"):
+        pg.eval_params(state, {"w": np.zeros((8, 2))})
+    with pytest.raises(ValueError, match=r"at 'b' has the shape \(1,\)"):
+        pg.eval_params(state, some_params() | {"b": np.zeros(1)})
+    state = optax.flatten(pg.h_nag(0.1)).init(some_params())
+    with pytest.raises(ValueError, match="no leaves have 19 values"):
+        pg.eval_params(state, {"w": np.zeros((8, 2))})
+
+
+@pytest.mark.parametrize("wrap", [optax.chain, optax.flatten])
+def test_every_helper_reads_an_nnx_optimizer(wrap):
+    model = nnx.Linear(8, 2, rngs=nnx.Rngs(0))
+    params, state = walk(TRACKED, nnx.state(model), 2)
+    optimizer = nnx.Optimizer(model, wrap(TRACKED), wrt=nnx.Param)
+    for _ in range(2):
+        optimizer.update(model, optax.tree.scale(2, nnx.state(model)))
+    for held in optimizer.opt_state, nnx.state(optimizer):
+        got = all_readings(held, nnx.state(model))
+        assert_close(*map(jax.tree.leaves, (got, all_readings(state, params))))
+
+
+@pytest.mark.parametrize(
+    ("sizes", "group", "is_clear"),
+    [
+        ([4, 4, 3, 0], [0, 1, 3], True),
+        ([2**n for n in range(12)], [1, 4, 11], True),
+        ([3, 3], [0], False),
+        ([1, 2, 3], [2], False),
+    ],
+)
+def test_a_flattened_group_is_found_by_its_size_or_refused(sizes, group, is_clear):
+    params = [np.zeros(size, "f") for size in sizes]
+    mask = [i in group for i in range(len(sizes))]
+    tx = optax.masked(optax.flatten(pg.h_nag(0.1)), mask)
+    shapes = jax.eval_shape(tx.init, params)
+    state = jax.tree.map(lambda x: np.arange(x.size, dtype="f") + 1, shapes)
+    if is_clear:
+        point = pg.eval_params(state, params)
+        assert all(point[i] is p for i, p in enumerate(params) if i not in group)
+        point = [point[i] for i in group]
+    else:
+        with pytest.raises(ValueError, match="several sets of parameters"):
+            pg.eval_params(state, params)
+        point = pg.eval_params(state, [params[i] for i in group])
+    assert_allclose(np.concatenate(point), -jax.tree.leaves(state)[0])
+
+
+def test_flattened_leaves_keep_their_dtypes_and_integers_their_values():
+    params = [jnp.ones(2, jnp.bfloat16), jnp.ones(2), jnp.array([2**24 + 1])]
+    tx = optax.flatten(pg.h_nag(0.5, momentum=0.5))
+    _, state = tx.update([*params[:2], jnp.zeros(1)], tx.init(params))
+    with jax.numpy_dtype_promotion("strict"):
+        point = pg.eval_params(state, params)
+    chex.assert_trees_all_equal_dtypes(point, params)
+    assert [p.tolist() for p in point] == [[1.25, 1.25], [1.25, 1.25], [2**24 + 1]]
+
+
+def test_a_flattened_state_exports_with_symbolic_sizes():
+    def point(params):
+        return all_readings(*walk(optax.flatten(TRACKED), params, 1)[::-1])
+
+    shapes = jax.export.symbolic_args_specs(some_params(), {"w": "n, 2", "b": "k"})
+    exported = jax.export.export(jax.jit(point))(shapes)
+    assert_close(exported.call(some_params()), point(some_params()))
+
+
+def test_complex_parameters_may_be_split():
+    params = jnp.array([0, 3 - 4j, 1j])
+    tx = optax.contrib.split_real_and_imaginary(pg.h_nag(0.1, H=1))
+    got, want = (walk(t, params)[::-1] for t in (tx, pg.h_nag(0.1, H=1)))
+    assert_close(pg.eval_params(*got), pg.eval_params(*want))
+
+
+def test_a_parameter_may_be_called_lookahead():
+    params = {"lookahead": jnp.ones(3)}
+    state = flax.serialization.to_state_dict(optax.adam(0.1).init(params))
+    assert pg.eval_params(state, params) is params
+
+
+def test_the_adversary_of_sam_does_not_move_the_point():
+    tx = optax.contrib.sam(optax.sgd(0.1), pg.h_nag(0.1), reset_state=False)
+    params, state = walk(tx, some_params(), 2)
+    assert pg.eval_params(state, params) is params
+
+
+def test_the_factor_of_reduce_on_plateau_is_allowed_for():
+    plateau = optax.contrib.reduce_on_plateau()
+    tx = optax.chain(pg.h_nag(0.04), pg.track_orbit(), plateau)
+    *first, last = tx.init(some_params())
+    params, state = some_params(), (*first, last._replace(scale=jnp.float32(0.25)))
+    for _ in range(3):
+        updates, state = tx.update(optax.tree.scale(2, params), state, value=1.0)
+        params = optax.apply_updates(params, updates)
+    got = readings(state, params)
+    want = readings(*walk(TRACKED, some_params())[::-1])
+    assert_close([got["point"], got["midpoint"]], [want["point"], want["midpoint"]])
+
+
+ORDERS = [
+    optax.chain,
+    lambda a, b: optax.named_chain(("z", a), ("a", b)),
+    lambda a, b: optax.chain(optax.apply_if_finite(a, 1), optax.chain(b)),
+]
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("read", [pg.eval_params, pg.orbit_midpoint])
+def test_a_later_change_of_the_update_is_not_passed_over(order, read):
+    params = some_params()
+    for other in optax.scale_by_schedule(lambda _: 0.5), optax.ema(0.9):
+        with pytest.raises(ValueError, match="Put it before"):
+            read(order(TRACKED, other).init(params), params)
+        assert_close(read(order(other, TRACKED).init(params), params), params)
+    for other in optax.scale(0.5), optax.freeze({"w": True, "b": False}):
+        with pytest.warns(UserWarning, match="Put it before"):
+            read(order(TRACKED, other).init(params), params)
+
+
+def test_a_wrapper_that_rescales_the_update_is_refused():
+    state = optax.contrib.mechanize(pg.h_nag(0.1)).init(some_params())
+    with pytest.raises(ValueError, match="MechanicState"):
+        pg.eval_params(state, some_params())
