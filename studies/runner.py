@@ -1,0 +1,154 @@
+"""What the studies share: named trials, their tables, and a command line.
+
+A study is a dict of parts, each a function of a `Study`. A part that is stopped goes
+on from its checkpoints, and a trial whose rows are in the table is not run again.
+"""
+
+import argparse
+import csv
+import signal
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from powergrad_optax import experiments
+
+Row = dict[str, Any]
+# Columns that hold several entries. All others hold a number, or else text.
+_LISTS = {"values": float, "better_than": str, "worse_than": str}
+
+
+class Study(NamedTuple):
+    results: Path  # The tables, which are committed.
+    checkpoints: Path
+    images: Path
+    threads: int | None = None
+    again: bool = False  # Whether to redo trials that are in their table.
+
+    def trial(self, table: str, name: str, *args: Any, **kwargs: Any) -> list[Row]:
+        """Runs `experiments.trial(*args, **kwargs)`, and keeps its rows in a table."""
+        if not self.again and (rows := self.read(table, name)):
+            return rows
+        start = time.perf_counter()
+        folder = self.checkpoints / table / name
+        result = experiments.trial(
+            *args, checkpoint=folder, threads=self.threads, **kwargs
+        )
+        print(f"\n{table}: {name} ({time.perf_counter() - start:.0f} s)")
+        print(experiments.summary(result), flush=True)
+        self.write(table, name, to_rows(result))
+        return self.read(table, name)
+
+    def read(self, table: str, name: str | None = None) -> list[Row]:
+        """All of a table's rows, or those of one trial."""
+        rows = [{k: _parse(k, x) for k, x in row.items()} for row in self._text(table)]
+        return [row for row in rows if name in (None, row["trial"])]
+
+    def write(self, table: str, name: str, rows: Iterable[Row]) -> None:
+        """Replaces the rows of one trial. They may have any columns."""
+        kept = [row for row in self._text(table) if row["trial"] != name]
+        kept += [{"trial": name} | {k: _format(x) for k, x in r.items()} for r in rows]
+        self.results.mkdir(parents=True, exist_ok=True)
+        draft = self.results / f"{table}.tmp"
+        with draft.open("w", newline="", encoding="utf-8") as file:
+            columns = list(dict.fromkeys(column for row in kept for column in row))
+            writer = csv.DictWriter(file, columns, lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(kept)
+        draft.replace(draft.with_suffix(".csv"))
+
+    def _text(self, table: str) -> list[dict[str, str]]:
+        if not (path := self.results / f"{table}.csv").exists():
+            return []
+        with path.open(newline="", encoding="utf-8") as file:
+            return list(csv.DictReader(file))
+
+
+def to_rows(result: xr.Dataset) -> list[Row]:
+    """A row for each optimizer. `value` is the mean of `values`, one for each seed.
+
+    That mean is geometric, and `effect` a ratio, if all the values are positive.
+    """
+    rows = []
+    for name in result["optimizer"].values:
+        one = result.sel(optimizer=name)
+        values, rivals = one["value"].values, one["rival"].values
+        ratios = result.attrs["scale"] == "ratio"
+        row = {
+            "optimizer": name,
+            "steps": result.attrs["steps"],
+            "batch_size": result.attrs["batch_size"],
+            "learning_rate": one["learning_rate"].item(),
+            "value": np.exp(np.log(values).mean()) if ratios else values.mean(),
+            "values": list(values),
+            **{k: one[k].item() for k in ("effect", "effect_low", "effect_high")},
+            "verdict": one["verdict"].item(),
+            "better_than": list(rivals[one["pair_verdict"].values == "better"]),
+            "worse_than": list(rivals[one["pair_verdict"].values == "worse"]),
+            "seconds_per_step": one["seconds_per_step"].item(),
+        }
+        if "metrics" in one:
+            means = one["metrics"].values.mean(axis=0)
+            row |= dict(zip(one["metric"].values, means, strict=True))
+        rows.append(row)
+    return rows
+
+
+def main(
+    parts: Mapping[str, Callable[[Study], object]],
+    folder: Path,
+    description: str | None,
+    argv: list[str] | None = None,
+) -> None:
+    """The command line of the study in `folder`."""
+    parser = argparse.ArgumentParser(
+        f"python -m studies.{folder.name}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("parts", nargs="+", choices=list(parts), help="run in the order given")
+    add("--minutes", type=float, help="stop after this long")
+    add("--results", type=Path, default=folder / "results", help="for the tables")
+    add("--checkpoints", type=Path, default=Path("powergrad-studies", folder.name))
+    add("--images", type=Path, default=Path("docs/images"), help="for the pictures")
+    add("--threads", type=int, help="runs at once; by default one for each core")
+    add("--again", action="store_true", help="redo trials that are in the tables")
+    args = parser.parse_args(argv)
+    if args.minutes is not None and not 0 < args.minutes < 1e6:
+        parser.error(f"--minutes must be a positive number, got {args.minutes}")
+    study = Study(args.results, args.checkpoints, args.images, args.threads, args.again)
+
+    try:
+        if args.minutes:
+            signal.signal(signal.SIGALRM, signal.default_int_handler)  # As Ctrl-C.
+            signal.setitimer(signal.ITIMER_REAL, 60 * args.minutes)
+        for name in args.parts:
+            parts[name](study)
+    except KeyboardInterrupt:
+        print("Stopped. Every finished run is saved, and the same command resumes.")
+    finally:
+        if args.minutes:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def _format(value: Any) -> str:
+    if isinstance(value, list):
+        return ";".join(map(_format, value))
+    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def _parse(column: str, text: str) -> Any:
+    if column in _LISTS:
+        return [_LISTS[column](x) for x in text.split(";") if x]
+    if column not in ("trial", "optimizer"):
+        for number in int, float:
+            try:
+                return number(text)
+            except ValueError:
+                pass
+    return text
