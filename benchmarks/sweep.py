@@ -1,9 +1,10 @@
 """`sweep` against what a user would write, and how it scales.
 
-Run `python -m benchmarks.sweep [peers] [scaling]`.
+Run `python -m benchmarks.sweep [scaling] [peers] [first] [general] [optimistix]`.
 """
 
 import functools
+import itertools
 import multiprocessing
 import resource
 import time
@@ -20,24 +21,53 @@ import powergrad_optax as pg
 from benchmarks.timing import header, interleave, main, ratio, row
 from powergrad_optax import experiments
 
-BEALE = experiments.LANDSCAPES["beale"]
+# As a user would write them: nothing about them is known to `sweep`.
+FUNCTIONS = {
+    "Beale": lambda p: (
+        (1.5 - p[0] + p[0] * p[1]) ** 2
+        + (2.25 - p[0] + p[0] * p[1] ** 2) ** 2
+        + (2.625 - p[0] + p[0] * p[1] ** 3) ** 2
+    ),
+    "Himmelblau": lambda p: (p[0] ** 2 + p[1] - 11) ** 2 + (p[0] + p[1] ** 2 - 7) ** 2,
+}
+_rng = np.random.default_rng(0)
+MATRIX = np.float32(_rng.normal(size=(200, 20)) / 200**0.5)
+# These cannot be rewritten on scalars. Each has the size of its points.
+GENERAL = {
+    "Rosenbrock, 10-D": (
+        lambda p: jnp.sum(100 * (p[1:] - p[:-1] ** 2) ** 2 + (1 - p[:-1]) ** 2),
+        10,
+    ),
+    "least squares, 200 × 20": (lambda p: jnp.sum((MATRIX @ (p - 1)) ** 2), 20),
+    "a curve through 100 points": (
+        lambda p: jnp.mean(
+            (p[0] * jnp.tanh(p[1] * MATRIX[:100, 0]) - MATRIX[:100, 0]) ** 2
+        ),
+        2,
+    ),
+}
 RATES = np.float32(10.0 ** np.arange(-6, 2))
 TARGET = 1e-4
+Function = Callable[[jax.Array], jax.Array]
 
 
-def ours(starts: Any, steps: int) -> np.ndarray:
+def draw(count: int, size: int = 2) -> np.ndarray:
+    return np.float32(np.random.default_rng(0).uniform(-4, 4, (count, size)))
+
+
+def ours(f: Function, starts: np.ndarray, steps: int) -> np.ndarray:
     optimizers, grid = {"h-adam": pg.h_adam}, {"learning_rate": RATES}
-    result = experiments.sweep(BEALE, optimizers, grid, starts, steps, progress=False)
-    return result["steps_to_converge"].values.ravel()
+    result = experiments.sweep(f, optimizers, grid, starts, steps, progress=False)
+    return result["steps_to_converge"].values[0]
 
 
-def scan_run(rate: jax.Array, start: jax.Array, steps: int) -> jax.Array:
+def scan_run(f: Function, steps: int, rate: jax.Array, start: jax.Array) -> jax.Array:
     """It shares one step count, and keeps only the step of convergence."""
     tx = pg.h_adam(rate)
 
     def step(carry: Any, t: jax.Array) -> tuple[Any, None]:
         params, state, first = carry
-        value, grad = jax.value_and_grad(BEALE)(params)
+        value, grad = jax.value_and_grad(f)(params)
         updates, state = tx.update(grad, state)
         first = jnp.where(value < TARGET, jnp.minimum(first, t), first)
         return (optax.apply_updates(params, updates), state, first), None
@@ -46,7 +76,9 @@ def scan_run(rate: jax.Array, start: jax.Array, steps: int) -> jax.Array:
     return jax.lax.scan(step, carry, jnp.arange(steps + 1.0))[0][2]
 
 
-def optimistix_run(rate: jax.Array, start: jax.Array, steps: int) -> jax.Array:
+def optimistix_run(
+    f: Function, steps: int, rate: jax.Array, start: jax.Array
+) -> jax.Array:
     import optimistix
 
     class UntilTarget(optimistix.OptaxMinimiser):
@@ -56,49 +88,82 @@ def optimistix_run(rate: jax.Array, start: jax.Array, steps: int) -> jax.Array:
 
     solver = UntilTarget(pg.h_adam(rate), rtol=0, atol=0)
     solution = optimistix.minimise(
-        lambda p, _: BEALE(p), solver, start, max_steps=steps + 1, throw=False
+        lambda p, _: f(p), solver, start, max_steps=steps + 1, throw=False
     )
     return jnp.where(solution.state.f < TARGET, solution.state.step - 1, jnp.inf)
 
 
-def batched(run: Callable[..., Any], starts: np.ndarray, steps: int) -> Any:
-    rates = jnp.repeat(RATES, len(starts))
-    points = jnp.tile(starts, (len(RATES), 1))
-    f = jax.jit(jax.vmap(functools.partial(run, steps=steps)))
-    return functools.partial(f, rates, points)
+def by_hand(
+    run: Callable[..., Any], f: Function, starts: np.ndarray, steps: int
+) -> Any:
+    each = functools.partial(run, f, steps)
+    batched = jax.jit(jax.vmap(jax.vmap(each, (None, 0)), (0, None)))
+    return functools.partial(batched, RATES, starts)
+
+
+def race(
+    name: str, f: Function, starts: np.ndarray, steps: int, run: Any = scan_run
+) -> None:
+    calls = {
+        "sweep": functools.partial(ours, f, starts, steps),
+        "peer": by_hand(run, f, starts, steps),
+    }
+    # Rounding decides a few chaotic runs at the largest rates.
+    same = np.mean(np.isfinite(calls["sweep"]()) == np.isfinite(calls["peer"]()))
+    assert same > 0.98, f"The peer agrees with sweep on only {same:.1%} of runs."
+    t = interleave(calls, rounds=11 if starts.size < 5000 else 3)
+    seconds = f"{np.median(t['sweep']):.3f} s"
+    row(name, f"{len(starts):,}", seconds, ratio(t["peer"], t["sweep"]), f"{same:.1%}")
+
+
+def table(peer: str) -> None:
+    header("function", "starts", "sweep", f"{peer} ÷ sweep", "same outcome")
 
 
 def peers() -> None:
-    header("starts × steps", "", "time", "÷ sweep", "first call", "same outcome")
-    for count, steps in (2048, 2000), (100, 10_000):
-        starts = np.float32(BEALE.sample(count))
+    table("by hand")
+    for name, f in FUNCTIONS.items():
+        for count in 2048, 16_384:
+            race(name, f, draw(count), 2000)
+
+
+def general() -> None:
+    table("by hand")
+    for name, (f, size) in GENERAL.items():
+        race(name, f, draw(512, size), 500)
+
+
+def optimistix() -> None:
+    table("Optimistix")
+    race("Beale", FUNCTIONS["Beale"], draw(2048), 2000, optimistix_run)
+
+
+def first_call() -> None:
+    """Each call gets a function with a new constant, so both sides must compile."""
+    header("function", "sweep's first call", "÷ by hand's")
+    starts, scales = draw(100), itertools.count(1.001, 0.001)
+    for name, f in FUNCTIONS.items():
+
+        def fresh(f: Function = f) -> Function:
+            scale = next(scales)
+            return lambda p: scale * f(p)
+
         calls = {
-            "sweep": functools.partial(ours, starts, steps),
-            "jit(vmap(scan))": batched(scan_run, starts, steps),
-            "Optimistix": batched(optimistix_run, starts, steps),
+            "sweep": lambda: ours(fresh(), starts, 2000),
+            "peer": lambda: by_hand(scan_run, fresh(), starts, 2000)(),
         }
-        first, converged = {}, {}
-        for name, call in calls.items():
-            begin = time.perf_counter()
-            converged[name] = np.isfinite(np.asarray(call()))
-            first[name] = time.perf_counter() - begin
-        t = interleave(calls, rounds=15)
-        for name in calls:
-            # Rounding decides a few chaotic runs at the largest rates.
-            same = np.mean(converged[name] == converged["sweep"])
-            assert same > 0.98, f"{name} agrees with sweep on only {same:.1%} of runs"
-            seconds, slower = f"{np.median(t[name]):.3f} s", ratio(t[name], t["sweep"])
-            size = f"{count:,} × {steps:,}"
-            row(size, name, seconds, slower, f"{first[name]:.1f} s", f"{same:.1%}")
+        t = interleave(calls, rounds=5)
+        row(name, f"{np.median(t['sweep']):.2f} s", ratio(t["sweep"], t["peer"]))
 
 
 def measure(starts: int, steps: int) -> tuple[float, float]:
     """Seconds without compilation, and the process's peak memory in MB, on Linux."""
-    ours(starts, 1)
+    call = functools.partial(ours, FUNCTIONS["Beale"], draw(starts))
+    call(1)
     seconds = []
     for _ in range(3):
         begin = time.perf_counter()
-        ours(starts, steps)
+        call(steps)
         seconds.append(time.perf_counter() - begin)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     return float(np.median(seconds)), peak
@@ -120,4 +185,12 @@ def scaling() -> None:
 
 if __name__ == "__main__":
     # Scaling goes first: a child's peak memory starts from its parent's.
-    main({"scaling": scaling, "peers": peers})
+    main(
+        {
+            "scaling": scaling,
+            "peers": peers,
+            "first": first_call,
+            "general": general,
+            "optimistix": optimistix,
+        }
+    )

@@ -5,6 +5,8 @@ import contextlib
 import jax
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
 
 import powergrad_optax as pg
 from powergrad_optax import experiments
@@ -38,6 +40,47 @@ def assert_same_runs(a, b):
     for name in "final_value", "final_point", "value", "path":
         x, y = (r[name].where(r["outcome"] != "diverged") for r in (a, b))
         np.testing.assert_allclose(x, y, rtol=1e-7, atol=1e-10)
+
+
+def plain_loop(objective, tx, starts, steps, target):
+    """For each start: the step of convergence, the last value and the last point."""
+    tx = optax.with_extra_args_support(tx)
+
+    @jax.jit
+    def update(params, state):
+        point = pg.eval_params(state, params)
+        value, grad = jax.value_and_grad(objective)(params)
+        updates, state = tx.update(
+            grad, state, params, value=value, grad=grad, value_fn=objective
+        )
+        params = optax.apply_updates(params, updates)
+        return objective(point), ravel_pytree(point)[0], params, state
+
+    for params in starts:
+        state = tx.init(params)
+        for t in range(steps + 1):  # noqa: B007
+            value, point, params, state = update(params, state)
+            if float(value) < target:
+                break
+        yield t if value < target else np.inf, value, point
+
+
+def assert_matches(result, runs):
+    steps, values, points = zip(*runs, strict=True)
+    np.testing.assert_array_equal(result["steps_to_converge"], steps)
+    assert_allclose(result["final_value"], values, rtol=1e-7)
+    assert_allclose(result["final_point"], points, rtol=1e-7)
+    want = np.where(np.isfinite(steps), "converged", "out of steps")
+    assert result["outcome"].values.tolist() == want.tolist()
+
+
+def one_step(objective, factory=optax.sgd, starts=((1.0, 2.0), (3.0, -1.0)), **options):
+    """The points after it. At this rate, descent on `bowl(p - c)` lands on c."""
+    grid = {"learning_rate": 0.5}
+    result = experiments.sweep(
+        objective, {"a": factory}, grid, starts, 1, None, **options
+    )
+    return result["final_point"].values[0, 0]
 
 
 @contextlib.contextmanager

@@ -37,6 +37,8 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "own.py").write_text(OWN)
     (tmp_path / "broken.py").write_text("def f(:\n")
+    (tmp_path / "bare.py").write_text(OWN, "utf-16-le")
+    (tmp_path / "latin.py").write_text(OWN + "# café", "cp1252")
     return tmp_path
 
 
@@ -105,6 +107,33 @@ def test_a_link_in_place_of_the_ledger_is_not_followed(folder):
     assert (folder / "own.py").read_text() == OWN
 
 
+@pytest.mark.parametrize(
+    ("encoding", "first_line", "steps", "starts"),
+    [
+        ("utf-16", "", "1e3", "9"),
+        ("utf-16-be", "\ufeff", "1_000", "9.0"),
+        ("utf-32", "# coding: utf-8", "1,000", "0.9e1"),
+        ("cp1252", "# coding: cp1252", "1000", "+9"),
+    ],
+)
+def test_files_and_numbers_as_typed(folder, encoding, first_line, steps, starts):
+    source = f"{first_line}\r\ndef café(p): return (p**2).sum()\r\n"
+    (folder / "f.py").write_bytes(source.encode(encoding))
+    words = f"f.py:café --domain -1 1 --optimizers gd --steps {steps} --starts {starts}"
+    assert main(["sweep", *words.split()]) == 0
+    saved = experiments.load(folder / "powergrad-sweep" / "café.nc")
+    assert (saved.attrs["steps"], saved.sizes["start"]) == (1000, 9)
+
+
+def test_a_minimum_below_the_target_is_pointed_out(folder, capsys):
+    (folder / "deep.py").write_text("def f(p): return (p**2).sum() - 50")
+    assert (
+        main(["sweep", "deep.py:f", "--domain=-1,1", "--optimizers", "gd", *SMALL]) == 0
+    )
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "already lie below" in line and "--target" in line
+
+
 def test_awkward_file_names_and_encodings(folder, capsys):
     name = r"$\no$ a|<b.py"
     (folder / name).write_bytes(OWN.replace("\n", "\r\n").encode("utf-8-sig"))
@@ -144,6 +173,11 @@ def test_every_optax_optimizer_is_offered_and_takes_a_rate():
     [
         ("", "required: command"),
         ("reproduce --starts many", "'many' is not a whole number"),
+        ("sweep v3 --steps 1.5", "'1.5' is not a whole number"),
+        ("sweep v3 --steps 1e999999999", "is not a whole number"),
+        ("sweep v3 --steps 10.000", "write 10000"),
+        ("sweep bare.py:bowl --domain 0 1", "UTF-16 or UTF-32 with no byte-order"),
+        ("sweep latin.py:bowl --domain 0 1", "Save it as UTF-8"),
         ("reproduce --starts 0", "--starts must be a whole number >= 1"),
         ("reproduce --seed -1", "--seed must be"),
         ("reproduce --out own.py", "own.py: it is a file"),

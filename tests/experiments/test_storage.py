@@ -11,6 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -20,9 +22,16 @@ import powergrad_optax as pg
 from powergrad_optax import experiments
 from powergrad_optax.experiments._runs import checkpoints
 from powergrad_optax.experiments._sweep import chunks
-from tests.experiments.common import BEALE, assert_same_runs, bowl, small_sweep
+from tests.experiments.common import (
+    BEALE,
+    assert_same_runs,
+    bowl,
+    one_step,
+    small_sweep,
+)
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "sweeps"
+STARTS = np.float32(BEALE.sample(300))
 
 
 def labelled_sweep():
@@ -82,7 +91,8 @@ def computed(monkeypatch):
 def test_the_stored_result_and_checkpoint_open(tmp_path, computed):
     stored = experiments.load(FIXTURES / "result-1.nc")
     folder = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "resumed")
-    assert_same_runs(small_sweep(checkpoint=folder), stored)
+    with pytest.warns(UserWarning, match="only be checked by sampling"):
+        assert_same_runs(small_sweep(checkpoint=folder), stored)
     assert len(computed) == 1  # The fixture lacks its last chunk.
     assert_same_runs(small_sweep(), stored)
 
@@ -164,6 +174,106 @@ def test_another_sweeps_folder_is_refused_and_left_alone(
     assert contents(tmp_path) == before
 
 
+def test_a_stored_checkpoint_of_format_2_opens(tmp_path, computed):
+    folder = shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "resumed")
+    stored = experiments.load(FIXTURES / "result-1.nc")
+    assert_same_runs(small_sweep(checkpoint=folder), stored)
+    assert len(computed) == 1  # The fixture lacks its last chunk.
+
+
+def late(learning_rate):
+    """h-Adam, until step 100."""
+    rate = optax.piecewise_constant_schedule(learning_rate, {100: 0.99})
+    return pg.h_adam(rate)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_of_other_functions_is_refused(tmp_path, version):
+    def beale(p):
+        return BEALE(p) * jnp.where(BEALE(p) < 1, 1.001, 1)  # No start shows this.
+
+    folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "copy")
+    before = contents(folder)
+    with pytest.raises(ValueError, match="objective has changed"):
+        small_sweep(checkpoint=folder, objective=beale)
+    with pytest.raises(ValueError, match=r"optimizers\['h-adam'\] has changed"):
+        small_sweep(checkpoint=folder, optimizers={"sgd": optax.sgd, "h-adam": late})
+    assert contents(folder) == before
+
+
+def upgrade(folder):
+    """As after a real upgrade, no function traces as it did."""
+    manifest = json.loads((folder / "sweep.json").read_text())
+    manifest["environment"]["jax_version"] = "0.1"
+    for each in manifest["evidence"].values():
+        each["code"] = "other"
+    (folder / "sweep.json").write_text(json.dumps(manifest))
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+@pytest.mark.parametrize("way", ["closure", "jit", "loop", "args"])
+def test_a_checkpoint_of_slightly_other_data_is_refused(tmp_path, way, upgraded):
+    def misfit(p, data):
+        return jnp.mean((p[0] - data) ** 2)
+
+    def fit(data):
+        held = jax.jit(lambda p: misfit(p, data))
+        objective = {
+            "closure": lambda p: misfit(p, data),
+            "jit": lambda p: held(p),
+            "loop": lambda p: jax.lax.fori_loop(0, 1, lambda *_: held(p), 0.0),
+            "args": misfit,
+        }[way]
+        return one_step(objective, checkpoint=tmp_path, args=(data,) * (way == "args"))
+
+    data = np.linspace(0, 1, 1000, dtype="f")
+    first, other = fit(data), data.copy()
+    other[500] = np.nextafter(other[500], 1)
+    if upgraded:
+        upgrade(tmp_path)
+    with pytest.raises(ValueError, match="data of .*objective"):
+        fit(other)
+    np.testing.assert_array_equal(fit(data.copy()), first)
+
+
+def test_chaos_after_an_upgrade_is_told_from_a_change(tmp_path, computed):
+    """The saved runs are of starts one ulp away, as if rounded by another compiler."""
+
+    def run(folder, factory=pg.h_adam, starts=STARTS):
+        grid = {"learning_rate": [0.01, 1, 10]}
+        return experiments.sweep(
+            BEALE, {"a": factory}, grid, starts, 600, checkpoint=folder, threads=1
+        )
+
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    exact, rounded = run(ours), run(theirs, starts=np.nextafter(STARTS, 9))
+    assert (exact["outcome"] != rounded["outcome"]).any()
+    shutil.copy(theirs / "chunk-000000.npz", ours)
+    upgrade(ours)
+    with pytest.raises(ValueError, match="has changed"):
+        run(ours, late)
+    assert run(ours)["outcome"].equals(rounded["outcome"])
+    assert len(computed) == 2
+
+
+def test_a_checkpoint_with_a_host_callback_is_checked_by_sampling(tmp_path, computed):
+    def objective(p):
+        shape = jax.ShapeDtypeStruct((), p.dtype)
+        host = jax.pure_callback(
+            lambda: np.float32(centre), shape, vmap_method="sequential"
+        )
+        return bowl(p - host)
+
+    centre = 1
+    assert (one_step(objective, checkpoint=tmp_path, threads=1) == 1).all()
+    with pytest.warns(UserWarning, match="sampling.*host callback"):
+        assert (one_step(objective, checkpoint=tmp_path) == 1).all()
+    assert len(computed) == 1
+    centre = 1.01
+    with pytest.raises(ValueError, match="has changed"):
+        one_step(objective, checkpoint=tmp_path)
+
+
 def test_foreign_and_damaged_folders_are_refused(tmp_path):
     def refused(folder, message):
         with pytest.raises(ValueError, match=message):
@@ -175,6 +285,8 @@ def test_foreign_and_damaged_folders_are_refused(tmp_path):
     folder = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "copy")
     (folder / "chunk-000001.npz").write_bytes(b"PK\x03\x04")
     refused(folder, "chunk-000001.npz is damaged")
+    np.savez(folder / "chunk-000001.npz", outcome=np.zeros(3))
+    refused(folder, "chunk-000001.npz holds other runs")
     (folder / "sweep.json").write_text(json.dumps({"format_version": 99}))
     refused(folder, "later release")
     (folder / "sweep.json").write_text("{")

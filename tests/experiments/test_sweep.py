@@ -1,7 +1,9 @@
 """`sweep` against a plain loop. The rates are small enough not to be chaotic: where
 they are, the order of rounding decides a run's fate, and no two programs agree."""
 
+import functools
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +11,17 @@ import numpy as np
 import optax
 import pandas
 import pytest
-from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import powergrad_optax as pg
 from powergrad_optax.experiments import Landscape, sweep
 from tests.experiments.common import (
     BEALE,
+    assert_matches,
     assert_same_runs,
     bowl,
     count_compilations,
+    plain_loop,
     small_sweep,
 )
 
@@ -45,38 +48,6 @@ KINDS = {
     ),
     "random keys": (optax.noisy_sgd, RATES | {"key": [0, 1]}),
 }
-
-
-def plain_loop(objective, tx, starts, steps, target):
-    """For each start: the step of convergence, the last value and the last point."""
-    tx = optax.with_extra_args_support(tx)
-
-    @jax.jit
-    def update(params, state):
-        point = pg.eval_params(state, params)
-        value, grad = jax.value_and_grad(objective)(params)
-        updates, state = tx.update(
-            grad, state, params, value=value, grad=grad, value_fn=objective
-        )
-        params = optax.apply_updates(params, updates)
-        return objective(point), ravel_pytree(point)[0], params, state
-
-    for params in starts:
-        state = tx.init(params)
-        for t in range(steps + 1):  # noqa: B007
-            value, point, params, state = update(params, state)
-            if float(value) < target:
-                break
-        yield t if value < target else np.inf, value, point
-
-
-def assert_matches(result, runs):
-    steps, values, points = zip(*runs, strict=True)
-    np.testing.assert_array_equal(result["steps_to_converge"], steps)
-    assert_allclose(result["final_value"], values, rtol=1e-7)
-    assert_allclose(result["final_point"], points, rtol=1e-7)
-    want = np.where(np.isfinite(steps), "converged", "out of steps")
-    assert result["outcome"].values.tolist() == want.tolist()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -209,6 +180,7 @@ def sgd(objective, rates, starts, **options):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*already lie below")
 def test_divergence_touches_no_other_run():
     result = sgd(bowl, [0.25, 1, 100], [[1.0], [0.0]], steps=300)
     assert result["outcome"].values.tolist() == [
@@ -310,6 +282,23 @@ def test_the_seed_sets_the_starts():
     assert (a.attrs["seed"], a.attrs["jax_version"]) == (1, jax.__version__)
 
 
+def on_host(x):
+    return jax.pure_callback(np.asarray, x, jax.lax.stop_gradient(x))
+
+
+def unbatchable(p):
+    return bowl(p * on_host(p))
+
+
+def without_a_gradient(p):
+    return jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, bowl(p))
+
+
+SGD = optax.sgd(0.1)
+HOST_STEP = optax.stateless(lambda g, _: on_host(g))
+
+
+@pytest.mark.filterwarnings("ignore:.*lookahead")
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -359,6 +348,32 @@ def test_the_seed_sets_the_starts():
         ({"threads": "2"}, "threads must"),
         ({"mesh": 2}, "mesh must"),
         ({"objective": lambda p: p[2] ** 2}, "needs larger points"),
+        ({"objective": lambda p: 1}, "objective must return a real scalar"),
+        ({"objective": unbatchable}, "^objective cannot be batched.*vmap_method"),
+        ({"objective": without_a_gradient}, "^objective cannot be differentiated"),
+        (
+            {"optimizers": {"a": lambda learning_rate: optax.lookahead(SGD, 5, 0.5)}},
+            r"optimizers\['a'\].*its own kind of parameters",
+        ),
+        (
+            {"optimizers": {"a": lambda learning_rate: HOST_STEP}},
+            r"^optimizers\['a'\] cannot be batched",
+        ),
+        (
+            {"objective": bowl, "starts": {"w": np.ones((2, 2)), "act": jnp.tanh}},
+            r"starts\['act'\] is <",
+        ),
+        (
+            {"objective": bowl, "starts": {"w": np.ones((2, 2)), "depth": 3}},
+            r"starts\['depth'\] of shape \(\)",
+        ),
+        ({"args": (1.0, {"kind": "l2"})}, r"args\[1\]\['kind'\] is 'l2'"),
+        ({"args": (np.ones(2),)}, "objective cannot be traced.* and 1 args"),
+        (
+            {"args": np.array([2**40]), "starts": np.ones((2, 2), "f")},
+            r"args\[0\] has values too large for int32",
+        ),
+        ({"checkpoint": True}, "checkpoint must name a folder"),
     ],
 )
 def test_bad_input_is_named_before_anything_compiles(changes, message):
@@ -368,3 +383,81 @@ def test_bad_input_is_named_before_anything_compiles(changes, message):
     ):
         small_sweep(**changes)
     assert not events
+
+
+@pytest.mark.parametrize(
+    ("shift", "starts", "target", "message"),
+    [
+        (-50, [[1.0], [9.0]], 1e-4, "50% of the starts already lie below target"),
+        (-50, [[9.0], [8.0]], 1e-4, "falls to -34, far below target"),
+        (-50, [[1.0], [2.0]], -10, "100% of the starts"),
+        (-50, [[1.0], [9.0]], -49.9, None),
+        (-50, [[1.0], [9.0]], None, None),
+        (0, [[1.0], [9.0]], 1e-4, None),
+    ],
+)
+def test_a_target_that_means_nothing_is_pointed_out(shift, starts, target, message):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        options = {"steps": 20, "target": target, "args": float(shift)}
+        sgd(lambda p, shift: bowl(p) + shift, 0.25, starts, **options)
+    assert len(caught) == bool(message)
+    for warning in caught:
+        assert message in str(warning.message)
+        assert "target=None" in str(warning.message)
+        assert warning.filename == __file__
+
+
+def test_a_state_may_widen_as_in_a_plain_loop():
+    def summing(learning_rate):
+        def update(grad, total, params=None):
+            return -learning_rate * (total + grad), total + grad
+
+        return optax.GradientTransformation(lambda p: jnp.zeros(p.shape, int), update)
+
+    starts = np.float32([[0.3]])
+    result = sweep(bowl, {"a": summing}, {"learning_rate": 0.1}, starts, 2, None)
+    assert_allclose(result["final_point"].item(), 0.24 - 0.1 * (0.6 + 0.48), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["look-ahead", "line search", "go on"])
+def test_a_run_that_has_ended_is_evaluated_nowhere_new(x64, kind):
+    factory = {
+        "look-ahead": functools.partial(pg.h_nag, H=1),
+        "line search": lambda learning_rate: optax.chain(
+            optax.sgd(learning_rate, momentum=0.9),
+            optax.scale_by_backtracking_linesearch(3),
+        ),
+        "go on": optax.sgd,
+    }[kind]
+    seen = []
+
+    def objective(p):
+        jax.debug.callback(lambda p: seen.append(p[0].item()), p)
+        return jnp.exp(-p[0]) + p[1] ** 2
+
+    options = {"record_at": [30], "stop_at_target": kind != "go on"}
+    grid, starts = {"learning_rate": 1.0}, [[1.5, 0], [-800, 0]]
+    result = sweep(objective, {"a": factory}, grid, starts[:1], 30, 0.2, **options)
+    jax.effects_barrier()
+    assert result["steps_to_converge"].item() == 1
+    if kind == "go on":  # A converged run goes on, and only a diverged one stays.
+        assert max(seen) > 3
+        seen.clear()
+        sweep(objective, {"a": factory}, grid, starts, 30, 0.2, **options)
+        jax.effects_barrier()
+        assert max(seen) < 4 and min(seen) == -800
+    else:
+        assert_allclose(sorted(set(np.round(seen, 12))), [1.5, 1.5 + np.exp(-1.5)])
+
+
+def test_the_last_step_is_not_overshot():
+    seen = []
+
+    def objective(p):
+        jax.debug.callback(lambda p: seen.append(p.item()), p)
+        return 10 - p[0]
+
+    sweep(objective, {"a": pg.h_nag}, {"learning_rate": 1, "momentum": 0.5}, [[0]], 1)
+    jax.effects_barrier()
+    assert set(seen) == {0, 1}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import hashlib
 import inspect
 import numbers
@@ -41,7 +42,7 @@ def digest_array(array: Any) -> str:
     if traces.is_key(array):
         return digest(str(array.dtype), digest_array(jax.random.key_data(array)))
     array = np.asarray(array)
-    return digest(f"{array.dtype}{array.shape}", array.ravel().view(np.uint8))
+    return digest(_type(array), array.ravel().view(np.uint8))
 
 
 def identify(*given: Trace) -> Identity:
@@ -55,7 +56,7 @@ def identify(*given: Trace) -> Identity:
         lines = [_type(traced.types[slot]) for slot in names]
         names |= {slot: of_value(x) for slot, x in traced.literals.items()}
         for i, op in enumerate(traced.ops):
-            if op.has_effects or not _is_jaxs(op.primitive):
+            if op.has_effects or not is_jaxs(op.primitive):
                 unknown.append(op.primitive)
             # A policy of `jax.checkpoint` has done its work once the derivative exists.
             params = {key: x for key, x in op.params.items() if key != "policy"}
@@ -97,7 +98,12 @@ def identify(*given: Trace) -> Identity:
 
 
 def _type(x: Any) -> str:
-    return f"{getattr(x, 'dtype', None)}{getattr(x, 'shape', None)}"
+    return _spell(getattr(x, "dtype", None), getattr(x, "shape", None))
+
+
+@functools.lru_cache(1024)  # NumPy takes microseconds to name a dtype.
+def _spell(dtype: Any, shape: Any) -> str:
+    return f"{dtype}{shape}"
 
 
 def _is_from_jax(x: Any) -> bool:
@@ -122,7 +128,7 @@ def _name_in_jax(x: Any) -> str | None:
 _JAXS: set[core.Primitive] = set()
 
 
-def _is_jaxs(primitive: core.Primitive) -> bool:
+def is_jaxs(primitive: core.Primitive) -> bool:
     """Whether JAX defines what it does. Anyone else's rules may change under it."""
     if primitive not in _JAXS:
         modules = [m for name, m in sys.modules.copy().items() if name[:4] == "jax."]

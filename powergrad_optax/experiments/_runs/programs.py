@@ -10,12 +10,37 @@ import jax
 
 from powergrad_optax.experiments._runs.identity import Identity
 
-_MOST_PROGRAMS = 128
+_MOST_ENTRIES = 128
 # Data that a `jit` holds inside a loop's body is copied into the executable.
-_MOST_EMBEDDED_BYTES = 100_000_000
+_MOST_BYTES = 100_000_000
 
-_lock = threading.Lock()
-_compiled: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+
+class Cache:
+    """Keeps what was used last. `functools` would keep the arguments alive as well."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+
+    def get(self, key: Hashable) -> Any:
+        with self._lock:
+            if key not in self._entries:
+                return None
+            self._entries.move_to_end(key)
+            return self._entries[key][0]
+
+    def keep(self, key: Hashable, value: Any, size: int = 0) -> Any:
+        with self._lock:
+            entries = self._entries
+            entries[key] = value, size
+            if len(entries) > _MOST_ENTRIES:
+                entries.popitem(last=False)
+            while sum(size for _, size in entries.values()) > _MOST_BYTES:
+                del entries[next(k for k, (_, size) in entries.items() if size)]
+        return value
+
+
+_compiled = Cache()
 _pending: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
 
 
@@ -38,27 +63,14 @@ def prepare(
     key = identity.code, details, *(getattr(jax.config, name) for name in settings)
     if not identity.is_complete:
         return _once(lower())
-    with _lock:
-        if key in _compiled:
-            _compiled.move_to_end(key)
-            executable = _compiled[key][0]
-            return lambda: executable
-        if found := _pending.get(key):
-            return found
-    compile_ = lower()
-
-    def compile_and_keep() -> Any:
-        executable = compile_()
-        with _lock:
-            _compiled[key] = executable, sum(identity.embedded.values())
-            while len(_compiled) > _MOST_PROGRAMS:
-                _compiled.popitem(last=False)
-            while sum(size for _, size in _compiled.values()) > _MOST_EMBEDDED_BYTES:
-                del _compiled[next(k for k, (_, size) in _compiled.items() if size)]
-        return executable
-
-    with _lock:
-        return _pending.setdefault(key, _once(compile_and_keep))
+    if executable := _compiled.get(key):
+        return lambda: executable
+    if found := _pending.get(key):
+        return found
+    compile_, size = lower(), sum(identity.embedded.values())
+    return _pending.setdefault(
+        key, _once(lambda: _compiled.keep(key, compile_(), size))
+    )
 
 
 def _once(make: Callable[[], Any]) -> Callable[[], Any]:

@@ -47,6 +47,7 @@ class Trace(NamedTuple):
     literals: dict[int, Any]  # Values that are compiled in.
     constants: dict[int, Any]  # Closed-over data, which programs take as arguments.
     result: Any = None  # The shapes of what the function returns, as its pytree.
+    had_rules: bool = False  # Whether an inlined call had a derivative of its own.
 
 
 def trace(function: Callable[..., Any], *args: Any, platform: str) -> Trace:
@@ -58,7 +59,7 @@ def trace(function: Callable[..., Any], *args: Any, platform: str) -> Trace:
 
 def flatten(jaxpr: Any, platform: str | None = None) -> Trace:
     """Inlines calls, which brings out the data that nested `jit`s hold."""
-    flat = Trace([], [], [], [], {}, {})
+    flat, inlined = Trace([], [], [], [], {}, {}), set()
 
     def new(var: Any) -> int:
         flat.types.append(var.aval)
@@ -88,6 +89,7 @@ def flatten(jaxpr: Any, platform: str | None = None) -> Trace:
         for eqn in body.eqns:
             ins, name = tuple(map(read, eqn.invars)), eqn.primitive.name
             if name in _CALLS:
+                inlined.add(name)
                 outs = inline(eqn.params[_CALLS[name]], ins)
             elif platform and (choices := eqn.params.get("branches_platforms")):
                 branches = zip(choices, eqn.params["branches"], strict=True)
@@ -102,7 +104,7 @@ def flatten(jaxpr: Any, platform: str | None = None) -> Trace:
 
     flat.inputs.extend(map(new, getattr(jaxpr, "jaxpr", jaxpr).invars))
     flat.outputs.extend(inline(jaxpr, flat.inputs))
-    return prune(flat)
+    return prune(flat)._replace(had_rules=any("custom" in name for name in inlined))
 
 
 def _branch_for(platform: str, branches: Iterable[tuple[Any, Any]]) -> Any:
@@ -146,8 +148,12 @@ def call(traced: Trace, constants: Sequence[Any], *args: Any) -> Any:
 
 
 def call_flat(
-    traced: Trace, constants: Sequence[Any], inputs: Sequence[Any]
+    traced: Trace,
+    constants: Sequence[Any],
+    inputs: Sequence[Any],
+    after: Callable[[int, Any], Any] | None = None,
 ) -> list[Any]:
+    """`after` may replace the value that an operation gives a slot."""
     values = traced.literals | dict(zip(traced.constants, constants, strict=True))
     values.update(zip(traced.inputs, inputs, strict=True))
     for op in traced.ops:
@@ -155,7 +161,8 @@ def call_flat(
         if _batches_wrongly(op, traced):
             apply = jax.custom_batching.sequential_vmap(apply)
         results = apply(*(values[slot] for slot in op.inputs))
-        values.update(zip(op.outputs, results, strict=True))
+        for slot, value in zip(op.outputs, results, strict=True):
+            values[slot] = after(slot, value) if after else value
     return [values[slot] for slot in traced.outputs]
 
 

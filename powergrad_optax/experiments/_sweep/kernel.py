@@ -12,11 +12,14 @@ from typing import Any
 
 import jax
 
+from powergrad_optax.experiments._runs.traces import Trace
+
+# Storing a value costs about as much as this many operations.
+_WORTH_STORING = 10
 _REQUEST = {"inlineable": "false", "xla_cpu_small_call": "true"}
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Nested in another, it also makes XLA store its results and not recompute them."""
     try:
         metadata = importlib.import_module("jax.experimental.xla_metadata")
     except ImportError:
@@ -31,3 +34,26 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.jit(function)(*args)
 
     return tagged
+
+
+def store_shared(traced: Trace, outputs: bool) -> Callable[[int, Any], Any]:
+    """A hook for `call_flat`, under which XLA computes costly shared values once.
+
+    XLA gives each output a loop of its own, and repeats in each what they share. With
+    `outputs`, the outputs are stored as well.
+    """
+    leads_to = {slot: {slot} for slot in traced.outputs}
+    uses: dict[int, set[frozenset[int]]] = {}
+    for op in reversed(traced.ops):
+        for slot in op.inputs:
+            uses.setdefault(slot, set()).add(frozenset(leads_to[op.outputs[0]]))
+            leads_to.setdefault(slot, set()).update(leads_to[op.outputs[0]])
+    stored, work = set(traced.outputs) if outputs else set(), {}
+    for op in traced.ops:
+        (slot,) = op.outputs
+        work[slot] = {slot}.union(*(work.get(each, ()) for each in op.inputs))
+        if len(uses.get(slot, ())) > 1 and len(work[slot]) >= _WORTH_STORING:
+            stored.add(slot)
+            del work[slot]
+    store = as_one_kernel(jax.lax.optimization_barrier)
+    return lambda slot, value: store(value) if slot in stored else value

@@ -8,16 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from powergrad_optax.experiments._runs import traces
+from powergrad_optax.experiments._runs.identity import identify
+from powergrad_optax.experiments._runs.programs import Cache
 from powergrad_optax.experiments._runs.traces import Trace
+from powergrad_optax.experiments._sweep.scalars import is_plain
+
+# Differentiating takes several times as long as tracing. Plain arithmetic has only
+# JAX's own rules and holds no data, so its derivative is known from its operations.
+_derivatives = Cache()
 
 
 class Objective(NamedTuple):
-    """Both traces take (point, args)."""
-
-    function: Callable[[Any, Any], jax.Array]
+    function: Callable[[Any, Any], jax.Array]  # Of (point, args), as is the trace.
     start: Any  # The shapes of one point.
     args: Any  # The shapes of the extra arguments.
-    value: Trace
     value_and_grad: Trace
 
 
@@ -37,27 +41,23 @@ def trace_objective(given: Any, start: Any, args: Any, platform: str) -> Objecti
         raise TypeError(
             f"objective must be a function, such as LANDSCAPES['beale'], got {given!r}."
         )
-    args, shapes = jax.tree.map(shape_of, args), jax.tree.map(np.shape, start)
-    try:
-        value = traces.trace(lambda p, a: given(p, *a), start, args, platform=platform)
-    except Exception as error:
-        with_args = f" and {len(args)} args" if args else ""
-        raise ValueError(
-            f"objective cannot be traced on one of starts, of shape {shapes}"
-            f"{with_args}. It must be written with jax.numpy, and starts must hold the"
-            " points along a leading axis."
-            f" It raised {type(error).__name__}: {error}"
-        ) from error
-    out = value.result
-    is_scalar = getattr(out, "shape", None) == ()
-    if not (is_scalar and jnp.issubdtype(out.dtype, jnp.floating)):
-        got = jax.tree.map(lambda x: f"{x.dtype} of shape {x.shape}", out)
-        raise ValueError(f"objective must return a real scalar, got {got}.")
-    _check_indices(given, start, args)
+    args = jax.tree.map(shape_of, args)
+    value = _trace_value(given, start, args, platform)
 
     def function(point: Any, args: Any) -> jax.Array:
         return jnp.asarray(given(point, *args)).astype(value_dtype(start))
 
+    key = None
+    if is_plain(value) and not value.had_rules:
+        key = (
+            identify(value).code,
+            value_dtype(start),
+            jax.tree.structure(start),
+            jnp.result_type(float),
+        )
+    if key and (known := _derivatives.get(key)):
+        return Objective(function, start, args, known)
+    _check_indices(given, start, args)
     try:
         both = traces.trace(
             jax.value_and_grad(function), start, args, platform=platform
@@ -66,7 +66,28 @@ def trace_objective(given: Any, start: Any, args: Any, platform: str) -> Objecti
         raise ValueError(
             f"objective cannot be differentiated by jax.grad: {error}"
         ) from error
-    return Objective(function, start, args, value, both)
+    if key:
+        _derivatives.keep(key, both)
+    return Objective(function, start, args, both)
+
+
+def _trace_value(given: Any, start: Any, args: Any, platform: str) -> Trace:
+    try:
+        value = traces.trace(lambda p, a: given(p, *a), start, args, platform=platform)
+    except Exception as error:
+        with_args = f" and {len(args)} args" if args else ""
+        raise ValueError(
+            "objective cannot be traced on one of starts, of shape"
+            f" {jax.tree.map(np.shape, start)}{with_args}. It must be written with"
+            " jax.numpy, and starts must hold the points along a leading axis. It"
+            f" raised {type(error).__name__}: {error}"
+        ) from error
+    out = value.result
+    is_scalar = getattr(out, "shape", None) == ()
+    if not (is_scalar and jnp.issubdtype(out.dtype, jnp.floating)):
+        got = jax.tree.map(lambda x: f"{x.dtype} of shape {x.shape}", out)
+        raise ValueError(f"objective must return a real scalar, got {got}.")
+    return value
 
 
 def _check_indices(given: Any, start: Any, args: Any) -> None:

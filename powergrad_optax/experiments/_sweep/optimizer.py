@@ -24,7 +24,9 @@ class Optimizer(NamedTuple):
     init: Trace  # (keywords, params) -> state
     # (keywords, params, state, value, grad, goes_on, args) -> (params, state)
     update: Trace
-    point: Trace | None  # (params, state) -> `eval_params`, unless that is `params`.
+    # These two are None if `eval_params` gives `params`, whose value is known.
+    point: Trace | None  # (params, state) -> `eval_params`
+    value: Trace | None  # (point, args) -> the objective
 
 
 def trace_optimizer(
@@ -98,8 +100,11 @@ def trace_optimizer(
     if dtypes:
         first = trace(init, keywords, start)
     point = trace(lambda params, state: eval_params(wrap(state), params), start, old)
-    is_params = point.outputs == point.inputs[: len(point.outputs)]
-    return Optimizer(first, step, None if is_params else point)
+    if point.outputs == point.inputs[: len(point.outputs)]:
+        return Optimizer(first, step, None, None)
+    return Optimizer(
+        first, step, point, trace(objective.function, start, objective.args)
+    )
 
 
 def _unwrap(state: Any) -> list[Any]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from powergrad_optax.experiments._runs import devices, programs
 from powergrad_optax.experiments._runs.devices import Workers
-from powergrad_optax.experiments._runs.identity import identify
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._sweep import program
 from powergrad_optax.experiments._sweep.groups import Group, make_groups
@@ -153,9 +152,9 @@ def prepare(plan: Plan, job: Job) -> Callable[[], Any]:
                 f" runs the starts side by side: {error}"
             ) from error
 
-    parts, is_scalar, run, _ = job.program
+    _, identity, is_scalar, run, _ = job.program
     leaves, structure = jax.tree.flatten((run, job.data))
     types = tuple((x.shape, x.dtype, x.weak_type) for x in leaves)
     details = is_scalar, structure, types, width, workers.devices, workers.context
     with devices.placed(workers):
-        return programs.prepare(identify(*parts.values()), details, lower)
+        return programs.prepare(identity, details, lower)

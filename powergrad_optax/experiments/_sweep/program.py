@@ -11,8 +11,9 @@ from jax.sharding import PartitionSpec
 
 from powergrad_optax.experiments._runs import devices, traces
 from powergrad_optax.experiments._runs.devices import Workers
+from powergrad_optax.experiments._runs.identity import Identity, identify
 from powergrad_optax.experiments._runs.traces import Trace
-from powergrad_optax.experiments._sweep.kernel import as_one_kernel
+from powergrad_optax.experiments._sweep.kernel import as_one_kernel, store_shared
 from powergrad_optax.experiments._sweep.objective import Objective, value_dtype
 from powergrad_optax.experiments._sweep.optimizer import Optimizer
 from powergrad_optax.experiments._sweep.scalars import to_scalars
@@ -41,6 +42,7 @@ class Run(NamedTuple):
 
 class Program(NamedTuple):
     parts: dict[str, Trace]  # They take and return flat lists.
+    identity: Identity
     is_scalar: bool  # Whether those lists hold single elements, not whole leaves.
     run: Run  # Of shapes.
     varies: Run  # Of flags. A step count that runs share keeps schedules scalar.
@@ -50,17 +52,12 @@ def make_program(
     objective: Objective, optimizer: Optimizer, go_on: bool, workers: Workers
 ) -> Program:
     parts = {"gradient": objective.value_and_grad}
-    parts |= {"init": optimizer.init, "update": optimizer.update}
-    if optimizer.point:
-        parts |= {"point": optimizer.point, "value": objective.value}
+    parts |= {name: part for name, part in optimizer._asdict().items() if part}
+    identity, scalars = identify(*parts.values()), None
     size = sum(leaf.size for leaf in jax.tree.leaves(objective.start))
-    is_scalar = (
-        size <= _MOST_SCALARS and workers.platform == "cpu" and not workers.context
-    )
-    if is_scalar:
-        scalars = {name: x for name in parts if (x := to_scalars(parts[name]))}
-        is_scalar = len(scalars) == len(parts)
-        parts = scalars if is_scalar else parts
+    if size <= _MOST_SCALARS and workers.platform == "cpu" and not workers.context:
+        scalars = to_scalars(parts, identity)
+    parts = scalars or parts
 
     def shapes(name: str, slots: list[int]) -> list[jax.ShapeDtypeStruct]:
         types = (parts[name].types[slot] for slot in slots)
@@ -73,7 +70,7 @@ def make_program(
     seen = Seen(params, value, jax.ShapeDtypeStruct((), np.int32))
     run = Run(keywords, params, state, seen, seen if go_on else None)
     varies = jax.tree.map(lambda _: True, run)._replace(state=_find_varying(parts, run))
-    return Program(parts, is_scalar, run, varies)
+    return Program(parts, identity, scalars is not None, run, varies)
 
 
 def _find_varying(parts: dict[str, Trace], run: Run) -> list[bool]:
@@ -171,7 +168,6 @@ def _advance(
 
     `data` is (constants, args), and `times` is (t0, t1, the sweep's steps).
     """
-    kernel = as_one_kernel if one_kernel else lambda function: function
     axes = jax.tree.map(lambda varies: 0 if varies else None, program.varies)
 
     def advance(block: Run, data: Any, target: Any, times: Any) -> Run:
@@ -182,9 +178,9 @@ def _advance(
 
         def call(name: str, *inputs: Any) -> list[Any]:
             extra = args if name in ("gradient", "value", "update") else []
-            part = functools.partial(traces.call_flat, program.parts[name])
-            part = kernel(part) if name == "gradient" and BARRIER else part
-            return part(held[name], [*inputs, *extra])
+            part = program.parts[name]
+            after = store_shared(part, name == "gradient") if one_kernel else None
+            return traces.call_flat(part, held[name], [*inputs, *extra], after)
 
         def start(run: Run) -> Run:
             return run._replace(state=call("init", *run.keywords, *run.params))
@@ -199,10 +195,9 @@ def _advance(
             block = lax.cond(t0 == 0, fresh, lambda: block)
         return lax.fori_loop(t0, t1, jax.vmap(step, (None, axes), axes), block)
 
-    return kernel(advance)(block, data, target, times)
-
-
-BARRIER = True
+    return (as_one_kernel(advance) if one_kernel else advance)(
+        block, data, target, times
+    )
 
 
 def _step(
@@ -218,7 +213,7 @@ def _step(
     if looks_ahead:
         moving = lax.eq(run.latest.before, t)
         point = _where(moving, call("point", *run.params, *run.state), point)
-        value = lax.convert_element_type(call("value", *point)[0], target.dtype)
+        value = call("value", *point)[0]
     else:
         value, *grad = call("gradient", *point)
     floor = None if run.at_target else target

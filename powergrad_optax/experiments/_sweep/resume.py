@@ -99,7 +99,7 @@ def _describe(plan: Plan, described: dict[str, Any]) -> dict[str, Any]:
 
 
 def _evidence(plan: Plan) -> dict[str, Any]:
-    parts = {"objective": [plan.objective.value, plan.objective.value_and_grad]}
+    parts = {"objective": [plan.objective.value_and_grad]}
     for job in plan.jobs:
         name = f"optimizers[{job.group.name!r}]"
         parts.setdefault(name, []).extend(filter(None, job.group.optimizer))

@@ -15,11 +15,13 @@ import numpy as np
 from jax import lax
 
 from powergrad_optax.experiments._runs import traces
+from powergrad_optax.experiments._runs.identity import Identity, is_jaxs
+from powergrad_optax.experiments._runs.programs import Cache
 from powergrad_optax.experiments._runs.traces import Op, Trace
 
 # Compilation takes longer with each operation.
 _MOST_OPS = 1000
-ELEMENTWISE = frozenset(
+_ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 bitcast_convert_type ceil clamp
     convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow
     is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
@@ -82,19 +84,43 @@ class _Unsuited(Exception):
     pass
 
 
-def to_scalars(traced: Trace) -> Trace | None:
-    """Each input and output becomes its elements, in order. None if that cannot be."""
+_rewritten = Cache()
+
+
+def is_plain(traced: Trace) -> bool:
+    """Whether it is JAX's own simple arithmetic on tiny real arrays, and holds no data."""
+    known = {*_ELEMENTWISE, *_REDUCTIONS, *_MOVES, "iota", "dot_general"}
     used = {
         *traced.inputs,
         *traced.literals,
         *(s for o in traced.ops for s in o.outputs),
     }
-    if traced.constants or not all(_is_tiny(traced.types[slot]) for slot in used):
+    return (
+        not traced.constants
+        and all(
+            op.primitive.name in known and is_jaxs(op.primitive) for op in traced.ops
+        )
+        and all(isinstance(x, np.ndarray) for x in traced.literals.values())
+        and all(_is_tiny(traced.types[slot]) for slot in used)
+    )
+
+
+def to_scalars(parts: dict[str, Trace], identity: Identity) -> dict[str, Trace] | None:
+    """Each input and output of each part becomes its elements, in order.
+
+    `identity` is that of all the parts. The result is None if one of them is unsuited.
+    """
+    if not identity.is_complete:
+        return None
+    if found := _rewritten.get(identity.code):
+        return found
+    if not all(map(is_plain, parts.values())):
         return None
     try:
-        return _rewrite(traced)
+        scalars = {name: _rewrite(part) for name, part in parts.items()}
     except _Unsuited:
         return None
+    return _rewritten.keep(identity.code, scalars)
 
 
 def _is_tiny(x: Any) -> bool:
@@ -157,7 +183,7 @@ def _rewrite(traced: Trace) -> Trace:
                 b = np.expand_dims(b, tuple(range(len(left), operands[0].ndim)))
                 products = each(_op_of(lax.mul, out.dtype), out.dtype, a, b)
                 return reduce(lax.add, out.dtype, products, range(len(left)))
-        if name in ELEMENTWISE:
+        if name in _ELEMENTWISE:
             return each(op, out.dtype, *operands)
         raise _Unsuited
 
@@ -168,8 +194,6 @@ def _rewrite(traced: Trace) -> Trace:
         flat.inputs.extend(fresh)
         slots[slot] = np.array(fresh, int).reshape(kind.shape)
     for op in traced.ops:
-        if op.has_effects:
-            raise _Unsuited
         results = convert(op, [slots[slot] for slot in op.inputs])
         results = results if op.primitive.multiple_results else [results]
         for slot, result in zip(op.outputs, results, strict=True):
