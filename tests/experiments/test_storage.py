@@ -231,7 +231,7 @@ def test_a_checkpoint_of_slightly_other_data_is_refused(tmp_path, way, upgraded)
     other[500] = np.nextafter(other[500], 1)
     if upgraded:
         upgrade(tmp_path)
-    with pytest.raises(ValueError, match="data of .*objective"):
+    with pytest.raises(ValueError, match=r"data of .*objective"):
         fit(other)
     np.testing.assert_array_equal(fit(data.copy()), first)
 
@@ -247,12 +247,12 @@ def test_chaos_after_an_upgrade_is_told_from_a_change(tmp_path, computed):
 
     ours, theirs = tmp_path / "ours", tmp_path / "theirs"
     exact, rounded = run(ours), run(theirs, starts=np.nextafter(STARTS, 9))
-    assert (exact["outcome"] != rounded["outcome"]).any()
+    assert (abs(exact["final_point"] - rounded["final_point"]) > 0.01).sum() > 20
     shutil.copy(theirs / "chunk-000000.npz", ours)
     upgrade(ours)
     with pytest.raises(ValueError, match="has changed"):
         run(ours, late)
-    assert run(ours)["outcome"].equals(rounded["outcome"])
+    assert run(ours)["final_point"].equals(rounded["final_point"])
     assert len(computed) == 2
 
 

@@ -115,7 +115,7 @@ def test_many_blocks_on_a_mesh_of_two_axes():
 
 def test_one_compilation_for_numbers_and_one_for_each_flag():
     def objective(p):
-        return bowl(p)
+        return 0.987 * bowl(p)
 
     def run(grid):
         with count_compilations() as events:
@@ -130,10 +130,11 @@ def test_one_compilation_for_numbers_and_one_for_each_flag():
         return len(events)
 
     grid = {"learning_rate": [0.1, 0.2, 1], "momentum": [0.1, 0.9]}
-    assert run(grid) == 1
-    assert run(grid | {"learning_rate": [0.3, 0.4, 0.5]}) == 0
     assert run(grid | {"nesterov": [True, False]}) == 2
     assert run(grid | {"nesterov": [True, False]}) == 0
+    assert run(grid) == 0  # The same program as with nesterov=False.
+    assert run({"learning_rate": grid["learning_rate"]}) == 1
+    assert run(grid | {"learning_rate": [0.3, 0.4, 0.5]}) == 0
 
 
 def test_functions_that_read_changed_values_are_traced_anew():

@@ -54,6 +54,7 @@ def test_under_a_current_mesh(ran, axis_type):
 
     mesh = jax.make_mesh((2,), ("x",), (axis_type,), devices=jax.devices()[4:6])
     search = one_step(misfit, optax.lbfgs, args=np.arange(32.0))
+    ran.clear()
     with jax.set_mesh(mesh):
         data = jnp.arange(32.0)
         split = jax.device_put(data, P("x"))
@@ -64,9 +65,9 @@ def test_under_a_current_mesh(ran, axis_type):
             one_step(lambda p: misfit(p, jax.device_put(data, P("x")))),
         ):
             assert_allclose(found, [[15.5, 0]] * 2, rtol=1e-6)
-        assert len(ran[1].plan.workers.devices) == 2
+        assert len(ran[0].plan.workers.devices) == len(ran[1].plan.workers.devices) == 2
         assert_allclose(one_step(lambda p: misfit(p, data), optax.lbfgs), search, 1e-5)
-    assert {d for call in ran[1:] for d in devices_of(call)} == set(mesh.devices.flat)
+    assert {d for call in ran for d in devices_of(call)} == set(mesh.devices.flat)
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float32, np.float64])

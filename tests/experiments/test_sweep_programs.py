@@ -44,8 +44,9 @@ def with_a_backward_rule(data):
 
 
 def with_a_batching_rule(data):
-    centre = jax.custom_batching.custom_vmap(jnp.zeros_like)
-    centre.def_vmap(lambda size, batched, p: (jnp.full_like(p, data.mean()), True))
+    centre = jax.custom_batching.custom_vmap(lambda p: p * 0)
+    mean = data.mean().item()
+    centre.def_vmap(lambda size, batched, p: (p * 0 + mean, True))
     return lambda p: bowl(p - centre(jax.lax.stop_gradient(p)))
 
 

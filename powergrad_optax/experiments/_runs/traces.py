@@ -46,8 +46,8 @@ class Trace(NamedTuple):
     outputs: list[int]
     literals: dict[int, Any]  # Values that are compiled in.
     constants: dict[int, Any]  # Closed-over data, which programs take as arguments.
+    inlined: set[str]  # The kinds of call that are gone, such as "custom_jvp_call".
     result: Any = None  # The shapes of what the function returns, as its pytree.
-    had_rules: bool = False  # Whether an inlined call had a derivative of its own.
 
 
 def trace(function: Callable[..., Any], *args: Any, platform: str) -> Trace:
@@ -59,52 +59,60 @@ def trace(function: Callable[..., Any], *args: Any, platform: str) -> Trace:
 
 def flatten(jaxpr: Any, platform: str | None = None) -> Trace:
     """Inlines calls, which brings out the data that nested `jit`s hold."""
-    flat, inlined = Trace([], [], [], [], {}, {}), set()
+    flat = Trace([], [], [], [], {}, {}, set())
+    flat.inputs.extend(_new(flat, var) for var in getattr(jaxpr, "jaxpr", jaxpr).invars)
+    flat.outputs.extend(_inline(flat, jaxpr, flat.inputs, platform))
+    return prune(flat)
 
-    def new(var: Any) -> int:
-        flat.types.append(var.aval)
-        return len(flat.types) - 1
 
-    def hold(var: Any, value: Any) -> int:
-        slot = new(var)
-        if not is_array(value):  # Such as a mutable reference.
-            flat.literals[slot] = value
-        elif is_key(var.aval) or var.aval.size > SMALL:
-            flat.constants[slot] = value
+def _inline(
+    flat: Trace, closed: Any, inputs: Sequence[int], platform: str | None
+) -> list[int]:
+    body = getattr(closed, "jaxpr", closed)
+    slots = dict(zip(body.invars, inputs, strict=True))
+    for var, value in zip(body.constvars, getattr(closed, "consts", ()), strict=True):
+        slots[var] = _hold(flat, var, value)
+
+    def read(var: Any) -> int:
+        return (
+            _hold(flat, var, var.val) if isinstance(var, core.Literal) else slots[var]
+        )
+
+    for eqn in body.eqns:
+        ins, name = tuple(map(read, eqn.invars)), eqn.primitive.name
+        if name in _CALLS:
+            flat.inlined.add(name)
+            outs = _inline(flat, eqn.params[_CALLS[name]], ins, platform)
+        elif platform and (choices := eqn.params.get("branches_platforms")):
+            branches = zip(choices, eqn.params["branches"], strict=True)
+            outs = _inline(flat, _branch_for(platform, branches), ins[1:], platform)
         else:
-            flat.literals[slot] = np.array(value, var.aval.dtype)
-        return slot
+            outs = tuple(_new(flat, var) for var in eqn.outvars)
+            stream = eqn.ctx.threefry_partitionable if "random" in name else None
+            params, effects = _unplaced(eqn), bool(eqn.effects)
+            flat.ops.append(Op(eqn.primitive, params, ins, outs, effects, stream))
+        slots.update(zip(eqn.outvars, outs, strict=True))
+    return list(map(read, body.outvars))
 
-    def inline(closed: Any, inputs: Sequence[int]) -> list[int]:
-        body = getattr(closed, "jaxpr", closed)
-        slots = dict(zip(body.invars, inputs, strict=True))
-        for var, value in zip(
-            body.constvars, getattr(closed, "consts", ()), strict=True
-        ):
-            slots[var] = hold(var, value)
 
-        def read(var: Any) -> int:
-            return hold(var, var.val) if isinstance(var, core.Literal) else slots[var]
+def _new(flat: Trace, var: Any) -> int:
+    flat.types.append(var.aval)
+    return len(flat.types) - 1
 
-        for eqn in body.eqns:
-            ins, name = tuple(map(read, eqn.invars)), eqn.primitive.name
-            if name in _CALLS:
-                inlined.add(name)
-                outs = inline(eqn.params[_CALLS[name]], ins)
-            elif platform and (choices := eqn.params.get("branches_platforms")):
-                branches = zip(choices, eqn.params["branches"], strict=True)
-                outs = inline(_branch_for(platform, branches), ins[1:])
-            else:
-                outs = tuple(map(new, eqn.outvars))
-                stream = eqn.ctx.threefry_partitionable if "random" in name else None
-                params, effects = _unplaced(eqn), bool(eqn.effects)
-                flat.ops.append(Op(eqn.primitive, params, ins, outs, effects, stream))
-            slots.update(zip(eqn.outvars, outs, strict=True))
-        return list(map(read, body.outvars))
 
-    flat.inputs.extend(map(new, getattr(jaxpr, "jaxpr", jaxpr).invars))
-    flat.outputs.extend(inline(jaxpr, flat.inputs))
-    return prune(flat)._replace(had_rules=any("custom" in name for name in inlined))
+def _hold(flat: Trace, var: Any, value: Any) -> int:
+    slot = _new(flat, var)
+    if not is_array(value):  # Such as a mutable reference.
+        flat.literals[slot] = value
+    elif is_key(var.aval) or var.aval.size > SMALL:
+        # While its wrapper of a float64 array lives, JAX goes on using the float32
+        # copy inside, even once the array has been changed in place.
+        flat.constants[slot] = (
+            value if isinstance(value, jax.Array) else np.asarray(value)
+        )
+    else:
+        flat.literals[slot] = np.array(value, var.aval.dtype)
+    return slot
 
 
 def _branch_for(platform: str, branches: Iterable[tuple[Any, Any]]) -> Any:

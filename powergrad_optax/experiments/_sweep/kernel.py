@@ -29,9 +29,14 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     if not hasattr(metadata, "set_xla_metadata"):
         return function
 
+    def inner(*args: Any) -> Any:
+        # Only the call may carry the request: XLA simplifies tagged operations less.
+        with metadata.set_xla_metadata(**dict.fromkeys(_REQUEST)):
+            return function(*args)
+
     def tagged(*args: Any) -> Any:
         with metadata.set_xla_metadata(**_REQUEST):
-            return jax.jit(function)(*args)
+            return jax.jit(inner)(*args)
 
     return tagged
 

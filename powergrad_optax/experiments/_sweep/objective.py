@@ -48,7 +48,7 @@ def trace_objective(given: Any, start: Any, args: Any, platform: str) -> Objecti
         return jnp.asarray(given(point, *args)).astype(value_dtype(start))
 
     key = None
-    if is_plain(value) and not value.had_rules:
+    if is_plain(value) and value.inlined <= {"jit"}:
         key = (
             identify(value).code,
             value_dtype(start),

@@ -100,7 +100,7 @@ def make_plan(
         made = [
             program.make_program(objective, g.optimizer, go_on, workers) for g in groups
         ]
-        args = jax.tree.leaves(problem.args)
+        args = jax.device_put(jax.tree.leaves(problem.args), workers.sharding())
         data = devices.put(workers, [(program.constants(each), args) for each in made])
     jobs = list(map(Job, groups, made, data))
     threads = devices.count_threads(workers, max(map(program.working_bytes, made)))
@@ -154,7 +154,7 @@ def prepare(plan: Plan, job: Job) -> Callable[[], Any]:
 
     _, identity, is_scalar, run, _ = job.program
     leaves, structure = jax.tree.flatten((run, job.data))
-    types = tuple((x.shape, x.dtype, x.weak_type) for x in leaves)
+    types = tuple((x.shape, x.dtype, x.weak_type, x.sharding) for x in leaves)
     details = is_scalar, structure, types, width, workers.devices, workers.context
     with devices.placed(workers):
         return programs.prepare(identity, details, lower)

@@ -143,7 +143,14 @@ def lower(
                 check_vma=False,
             )
         jitted = jax.jit(
-            advance, in_shardings=(places, None, shared, shared), out_shardings=places
+            advance,
+            in_shardings=(
+                places,
+                jax.tree.map(lambda x: x.sharding, data),
+                shared,
+                shared,
+            ),
+            out_shardings=places,
         )
         return jitted.lower(block, data, target, times)
 
@@ -249,7 +256,6 @@ def _count(before: Any, t: Any, point: Sequence[Any], value: Any, floor: Any) ->
     return lax.add(before, lax.convert_element_type(is_live, np.int32))
 
 
-# Inside one kernel, each function of `jax.numpy` would be a call that nothing fuses.
 def _where(condition: Any, yes: Sequence[Any], no: Sequence[Any]) -> list[Any]:
     return [lax.select(condition, a, b) for a, b in zip(yes, no, strict=True)]
 

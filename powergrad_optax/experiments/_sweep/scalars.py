@@ -130,7 +130,7 @@ def _is_tiny(x: Any) -> bool:
 
 
 def _rewrite(traced: Trace) -> Trace:
-    flat = Trace([], [], [], [], {}, {})
+    flat = Trace([], [], [], [], {}, {}, set())
 
     def new(dtype: Any) -> int:
         flat.types.append(jax.ShapeDtypeStruct((), dtype))
