@@ -1,4 +1,4 @@
-"""Seeded random sweeps against a plain loop: the problem, the optimizer and the layout."""
+"""Seeded sweeps of random problems, in random layouts, against a plain loop."""
 
 import functools
 

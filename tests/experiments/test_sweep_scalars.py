@@ -50,7 +50,8 @@ def test_each_way_of_moving_elements():
 
 def every_function(p):
     x, y = p
-    names = "abs atan ceil cos cosh exp exp2 expm1 floor log log1p round sign sin sinh sqrt square tan tanh"
+    names = "abs atan ceil cos cosh exp exp2 expm1 floor log log1p round sign sin sinh"
+    names += " sqrt square tan tanh"
     terms = [getattr(jnp, name)(x) for name in names.split()]
     terms += [lax.erf(x), lax.logistic(x), lax.rsqrt(x), x**y, x**3, lax.rem(x, y)]
     terms += [jnp.atan2(x, y), jnp.clip(x, 0, y), lax.clamp(-y, x, y), jnp.isfinite(x)]

@@ -83,6 +83,8 @@ def _inline(
         if name in _CALLS:
             flat.inlined.add(name)
             outs = _inline(flat, eqn.params[_CALLS[name]], ins, platform)
+        elif name == "reshard" and not any(eqn.params["dst_sharding"].spec):
+            outs = ins  # Like the hints in `_unplaced`.
         elif platform and (choices := eqn.params.get("branches_platforms")):
             branches = zip(choices, eqn.params["branches"], strict=True)
             outs = _inline(flat, _branch_for(platform, branches), ins[1:], platform)

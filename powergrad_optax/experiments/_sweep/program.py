@@ -16,7 +16,7 @@ from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._sweep.kernel import as_one_kernel, store_shared
 from powergrad_optax.experiments._sweep.objective import Objective, value_dtype
 from powergrad_optax.experiments._sweep.optimizer import Optimizer
-from powergrad_optax.experiments._sweep.scalars import to_scalars
+from powergrad_optax.experiments._sweep.scalars import share_divisions, to_scalars
 
 # Each further coordinate adds about a tenth of a second of compilation.
 _MOST_SCALARS = 4
@@ -186,6 +186,10 @@ def _advance(
         def call(name: str, *inputs: Any) -> list[Any]:
             extra = args if name in ("gradient", "value", "update") else []
             part = program.parts[name]
+            if program.is_scalar and name == "update":
+                part = share_divisions(
+                    part, _marks(part, program.run, program.varies.state)
+                )
             after = store_shared(part, name == "gradient") if one_kernel else None
             return traces.call_flat(part, held[name], [*inputs, *extra], after)
 

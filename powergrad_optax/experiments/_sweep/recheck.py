@@ -20,7 +20,7 @@ from powergrad_optax.experiments._sweep.results import DIVERGED, Columns
 Executables = dict[int, Callable[[], Any]]
 
 _FATE = "outcome", "steps_to_converge"
-_NUDGED_TWINS = 6
+_FEW_TWINS, _MANY_TWINS = 6, 100
 # In units of the dtype's precision: the size of a nudge, and what counts as equal.
 _NUDGE, _EQUAL = 8, 64
 # A difference may be this many times the largest that a nudge made.
@@ -140,26 +140,33 @@ def _agrees(
     gap, is_other_fate = _distance(saved, got), (saved_fate != fate).any(axis=1)
     if not (odd := is_other_fate | (gap > allowed).any(axis=1)).any():
         return True
-    chunk, rng = jax.tree.map(lambda x: x[odd], chunk), np.random.default_rng(0)
 
-    def nudge(x: np.ndarray) -> np.ndarray:
-        if not jnp.issubdtype(x.dtype, jnp.floating):
-            return x
-        size = _NUDGE * float(jnp.finfo(x.dtype).eps) * rng.uniform(-1, 1, x.shape)
-        return (x.astype(float) * (1 + size)).astype(x.dtype)
+    def explain(runs: np.ndarray, twins: int) -> tuple[np.ndarray, np.ndarray]:
+        """Whether a nudge moves each run as far as it differs, and if it is chaotic."""
+        each, rng = np.tile(runs, twins), np.random.default_rng(0)
+        fates, numbers = compute(jax.tree.map(lambda x: _nudge(x[each], rng), chunk))
+        spread = _distance(numbers, got[each]).reshape(twins, len(runs), -1).max(axis=0)
+        is_unsettled = (
+            (fates != fate[each]).reshape(twins, len(runs), -1).any(axis=(0, 2))
+        )
+        is_near = (gap[runs] <= allowed[runs] + _EXPLAINED * spread).all(axis=1)
+        is_chaotic = is_unsettled | (spread > 100 * allowed[runs]).any(axis=1)
+        return is_unsettled | (is_near & ~is_other_fate[runs]), is_chaotic
 
-    twins = [compute(jax.tree.map(nudge, chunk)) for _ in range(_NUDGED_TWINS)]
-    spread = np.max([_distance(numbers, got[odd]) for _, numbers in twins], axis=0)
-    is_explained = (gap[odd] <= allowed[odd] + _EXPLAINED * spread).all(axis=1)
-    fate_spread = np.max([_distance(each, fate[odd]) for each, _ in twins], axis=0)
-    is_unsettled = (fate_spread > 0).any(axis=1)
-    is_chaotic = (spread > 100 * allowed[odd]).any(axis=1)
-    is_explained = is_unsettled | (is_explained & ~is_other_fate[odd])
-    # A few twins cannot show all that chaos may do, so a rare surprise is no proof.
-    surprises = (~is_explained & is_chaotic).sum()
-    return bool(
-        (is_explained | is_chaotic).all() and surprises <= 0.1 * is_chaotic.sum()
-    )
+    # A few twins cannot show all that chaos may do, so a rare surprise proves nothing
+    # unless the run stays calm under many more.
+    is_explained, is_chaotic = explain(np.flatnonzero(odd), _FEW_TWINS)
+    if (~is_explained).sum() > max(3, 0.1 * is_chaotic.sum()):
+        return False
+    calm = np.flatnonzero(odd)[~is_explained & ~is_chaotic]
+    return not len(calm) or bool(np.logical_or(*explain(calm, _MANY_TWINS)).all())
+
+
+def _nudge(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    size = _NUDGE * float(jnp.finfo(x.dtype).eps) * rng.uniform(-1, 1, x.shape)
+    return (x.astype(float) * (1 + size)).astype(x.dtype)
 
 
 def _table(columns: Columns) -> tuple[np.ndarray, np.ndarray]:

@@ -76,7 +76,8 @@ def open_checkpoint(
         checked, total = (sum(map(len, x.values())) for x in (picked, runs))
         if is_upgrade:  # New chunks must not pass for the work of the old functions.
             claim(doubt if checked < total else None)
-        if checked < total or not is_upgrade:
+        is_complete = all(each["is_complete"] for each in evidence.values())
+        if checked < total or not (is_upgrade and is_complete):
             warnings.warn(
                 f"The checkpoint {folder.path} can only be checked by sampling, since"
                 f" {doubt}. {checked:,} of its {total:,} saved runs were computed again"

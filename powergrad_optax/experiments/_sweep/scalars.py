@@ -88,7 +88,7 @@ _rewritten = Cache()
 
 
 def is_plain(traced: Trace) -> bool:
-    """Whether it is JAX's own simple arithmetic on tiny real arrays, and holds no data."""
+    """Whether it is JAX's own simple arithmetic on tiny arrays, and holds no data."""
     known = {*_ELEMENTWISE, *_REDUCTIONS, *_MOVES, "iota", "dot_general"}
     used = {
         *traced.inputs,
@@ -204,6 +204,35 @@ def _rewrite(traced: Trace) -> Trace:
         s for slot in traced.outputs for s in slots[slot].ravel().tolist()
     )
     return traces.prune(flat)
+
+
+def share_divisions(traced: Trace, marks: list[bool]) -> Trace:
+    """Divides once by what all runs share, such as Adam's bias correction.
+
+    XLA does the same on a mesh alone, and results would then depend on the devices.
+    `marks` says which inputs differ between runs.
+    """
+    varying, ops = traces.varying(traced, marks), []
+    types, literals = list(traced.types), dict(traced.literals)
+    for op in traced.ops:
+        kind = types[op.outputs[0]]
+        is_division = op.primitive.name == "div" and kind.dtype in (
+            np.float32,
+            np.float64,
+        )
+        if is_division and [x in varying or x in literals for x in op.inputs] == [
+            True,
+            False,
+        ]:
+            one, inverse = len(types), len(types) + 1
+            types += [kind, kind]
+            literals[one] = np.ones((), kind.dtype)
+            ops.append(op._replace(inputs=(one, op.inputs[1]), outputs=(inverse,)))
+            op = _op_of(lax.mul, kind.dtype)._replace(
+                inputs=(op.inputs[0], inverse), outputs=op.outputs
+            )
+        ops.append(op)
+    return traced._replace(ops=ops, types=types, literals=literals)
 
 
 @functools.cache
