@@ -1,9 +1,10 @@
 """Compares tuned optimizers seed by seed, allowing for the luck of their grids."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,6 +14,8 @@ from powergrad_optax.experiments._trial.search import Tuning
 
 _ALPHA = 0.05
 _MOST_SEEDS = 1000
+# Below this fraction of its start, a value swings tenfold either way with the rate.
+_SOLVED, _SOLVED_SWING = 1e-10, math.log(100)
 
 
 class Comparison(NamedTuple):
@@ -29,6 +32,7 @@ class Comparison(NamedTuple):
 class _Luck(NamedTuple):
     shortfall: float  # How much lower its value might be at a rate that was not tried.
     fluke: float  # How much of its value might be owed to the very rate chosen.
+    is_at_edge: bool = False  # Whether the next higher rate diverged.
 
 
 def uses_ratios(values: np.ndarray) -> bool:
@@ -84,8 +88,7 @@ def _compare(
     gaps = np.subtract(*np.where(diverged, both[~diverged].max(), both))
     size = np.abs(gaps).max() or 1.0  # Squares of float64 values may overflow.
     gap, spread = gaps.mean(), (gaps / size).std(ddof=1) * size
-    counts = np.arange(count, max(count, _MOST_SEEDS) + 1)
-    halves = -special.stdtrit(counts - 1, tail) * spread / np.sqrt(counts)
+    halves = spread * _half_widths(count, tail)
 
     winner, loser = (my, their) if gap < 0 else (their, my)
     # Two seeds chose the rates, and can misjudge them by a part of the seeds' spread.
@@ -93,18 +96,29 @@ def _compare(
     # An optimizer that diverged where the other did not cannot win on the rest.
     enough = (abs(gap) > np.hypot(halves, margin)) & (not (lost if gap < 0 else won))
     direction = np.sign(gap) if enough[0] else 0
-    if lost != won and (
+    # Divergence alone decides by a sign test, unless a rate a step lower might cure it.
+    is_clear = (
         max(lost, won) == count or special.bdtr(min(lost, won), lost + won, 0.5) < tail
-    ):
-        direction = np.sign(lost - won) if not (lost and won > lost) else 0
+    )
+    if is_clear and not (lost and won) and not (my if lost else their).is_at_edge:
+        direction = np.sign(lost - won)
     return Comparison(
         effect=gap if lost == won else math.copysign(math.inf, lost - won),
         effect_low=-math.inf if won else gap - halves[0],
         effect_high=math.inf if lost else gap + halves[0],
         grid_margin=margin,
-        seeds_needed=counts[enough][0] if enough.any() and not direction else math.nan,
+        seeds_needed=count + enough.argmax()
+        if enough.any() and not direction
+        else math.nan,
         verdict={-1: "better", 0: "undecided", 1: "worse"}[int(direction)],
     )
+
+
+@functools.cache
+def _half_widths(seeds: int, tail: float) -> np.ndarray:
+    """In standard deviations, for this number of seeds and each larger one."""
+    counts = np.arange(seeds, max(seeds, _MOST_SEEDS) + 1)
+    return -special.stdtrit(counts - 1, tail) / np.sqrt(counts)
 
 
 def _find_luck(
@@ -114,67 +128,68 @@ def _find_luck(
     if tuning.best is None:
         return _Luck(0.0, 0.0)
     places = np.array(sorted({p for p, s in tuning.table if s in tuning.seeds}))
+    offsets, has_trained = places - tuning.best, _search.has_trained(tuning, rounding)
     values = np.array(
         [[tuning.table.get((p, s), math.nan) for s in tuning.seeds] for p in places]
     )
-    best = int(np.searchsorted(places, tuning.best))
-    values = values[:, np.isfinite(values[best])]
-    level = float(np.abs(values[best]).mean())
+    values = values[:, np.isfinite(values[offsets == 0][0])]
+    level = float(np.abs(values[offsets == 0]).mean())
     if ratios:  # Tuning may have hit an exact 0 that no fresh seed did.
-        values = np.maximum(
-            values, min(confirmed.min(), values[values > 0].min(initial=1))
-        )
-    ceiling = tuning.start if _search.has_trained(tuning, rounding) else math.inf
+        least = min(confirmed.min(), values[values > 0].min(initial=1))
+        values = np.maximum(values, least)
+    # Among runs that blew up, the ups and downs mean nothing.
+    is_sound = ~(values >= (tuning.start if has_trained else math.inf)).any(1)
+
     if (values <= 0).any():
-        luck = _Luck(
-            *np.maximum(_read_curve(places, values, best, ceiling), rounding * level)
-        )
+        shortfall, fluke = _read_curve(offsets, values, is_sound, rounding * level)
     else:
-        luck = _Luck(
-            *np.maximum(
-                _read_curve(
-                    places, np.log(values), best, math.log(max(ceiling, 1e-300))
-                ),
-                rounding,
-            )
-        )
+        shortfall, fluke = _read_curve(offsets, np.log(values), is_sound, rounding)
+        if level < _SOLVED * tuning.start < math.inf:
+            shortfall = max(shortfall, _SOLVED_SWING)
         if not ratios:
-            fluke = math.expm1(min(luck.fluke, 700))
-            luck = _Luck(-level * math.expm1(-luck.shortfall), level * fluke)
-    if _search.is_at_bound(tuning) and _search.has_trained(tuning, rounding):
-        return luck._replace(shortfall=math.inf)
-    return luck
+            shortfall = -level * math.expm1(-shortfall)
+            fluke = level * math.expm1(min(fluke, 700))
+    if _search.is_at_bound(tuning) and has_trained:
+        shortfall = math.inf
+    return _Luck(shortfall, fluke, bool(np.isinf(values[offsets > 0][:1]).any()))
 
 
 def _read_curve(
-    places: np.ndarray, values: np.ndarray, best: int, ceiling: float
-) -> _Luck:
-    """Reads the luck from `values[place, seed]`, which is NaN where nothing was run.
+    offsets: np.ndarray, values: np.ndarray, is_sound: Any, floor: float
+) -> tuple[float, float]:
+    """The shortfall and the fluke, from `values[rate, seed]`, NaN where none was run.
 
     If the curve has one valley, then on the same grid, however shifted, the best rate
     does at least as well as the better neighbour of the best rate here. That rise is
     the fluke. The floor of a V lies at most half the other neighbour's rise lower;
     beside a cliff, the next rate on the gentle side stands in for that neighbour. If
-    the curve has more valleys below the `ceiling`, luck can do as much as a ridge
-    between them, or as the step to the next best one.
+    the curve has more valleys, luck can do as much as a ridge between them, or as the
+    step to the next best one.
     """
-    rises = np.abs(np.nanmean(values - values[best], axis=1))
-    nearby = np.delete(rises, best)[max(best - 2, 0) : best + 2]
-    nearby = np.sort(nearby[np.isfinite(nearby)])
-    beside = min(rises[i] for i in (best - 1, best + 1) if 0 <= i < len(rises))
-    near = beside if beside < math.inf else nearby.min(initial=math.inf)
+    rises = np.abs(np.nanmean(values - values[offsets == 0], axis=1))
+    sides = np.flatnonzero(offsets > 0), np.flatnonzero(offsets < 0)[::-1]
 
-    offsets = places - places[best]
-    close = (abs(offsets) <= _search.DECADE // 2) & (values < ceiling).all(1)
-    sides = (
-        np.flatnonzero(close & (offsets > 0)),
-        np.flatnonzero(close & (offsets < 0))[::-1],
-    )
+    def lowest_rises(count: int, distance: int) -> list[float]:
+        """Among so many rates on each side, from that distance on."""
+        found = (rises[side[abs(offsets[side]) >= distance][:count]] for side in sides)
+        return sorted(x for x in itertools.chain(*found) if x < math.inf) or [math.inf]
+
+    def drop(inner: int, outer: int) -> float:
+        """What both seeds show, or else what one shows beyond their disagreement."""
+        found = values[inner] - values[outer]
+        return np.nanmin(found, initial=math.inf) - noise * np.isnan(found).any()
+
+    both = values[np.isfinite(values).all(1)]
+    noise = np.median(abs(np.diff(both[:, 0] - both[:, -1]))) if len(both) > 1 else 0.0
+    is_close = is_sound & (abs(offsets) <= _search.DECADE)
     drops = [
-        (drop, rises[outer])
+        (fall, rises[outer])
         for side in sides
-        for inner, outer in itertools.combinations(side, 2)
-        if (drop := (values[inner] - values[outer]).min()) > 0
+        for inner, outer in itertools.combinations(side[is_close[side]], 2)
+        if 0 < (fall := drop(inner, outer)) < math.inf
     ]
-    fluke = max(near, max(drops)[0], min(rise for _, rise in drops)) if drops else near
-    return _Luck(max(fluke, nearby[:2].max(initial=0) / 2), fluke)
+    rough = max(max(drops)[0], min(rise for _, rise in drops)) if drops else 0.0
+    near = max(lowest_rises(1, 1)[0], rough, floor)
+    # A valley that could slip through the scan of a problem without noise is luck.
+    narrow = lowest_rises(1, _search.SCAN // 2)[0] if values.shape[1] == 1 else 0.0
+    return max(near, max(lowest_rises(2, 1)[:2]) / 2), max(near, narrow)

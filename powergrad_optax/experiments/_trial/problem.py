@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from powergrad_optax import _trees, eval_params
+from powergrad_optax import _states, eval_params
 from powergrad_optax.experiments._runs import traces
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial import batches as _batches
@@ -234,18 +234,15 @@ def _read_schedule(problem: Problem) -> tuple[Callable[..., Any], Callable[..., 
 
 def _point(state: Any, params: Any) -> Any:
     """Where the optimizer means its parameters to be evaluated."""
-    for found in _trees.find_states(state, optax.contrib.ScheduleFreeState):
-        params = jax.tree.map(
-            lambda y, z, found=found: (
-                y
-                if isinstance(z, optax.MaskedNode)
-                else optax.contrib.schedule_free_eval_params(
-                    found._replace(z=z), y
-                ).astype(y.dtype)
-            ),
-            params,
-            found.z,
-        )
+
+    def average(free: Any, y: jax.Array, z: Any) -> jax.Array:
+        if isinstance(z, optax.MaskedNode):
+            return y
+        x: Any = optax.contrib.schedule_free_eval_params(free._replace(z=z), y)
+        return x.astype(y.dtype)
+
+    for free, *_ in _states.find(state, optax.contrib.ScheduleFreeState, params):
+        params = jax.tree.map(functools.partial(average, free), params, free.z)
     return eval_params(state, params)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 DECADE = 128
 LOWEST, HIGHEST = -14 * DECADE, 10 * DECADE
+SCAN = DECADE // 8  # The spacing around the best rate, where nothing is random.
 _ATTEMPTS = 3
 
 # The value at (place, tuning seed). It is infinite if the run diverged.
@@ -108,7 +109,7 @@ def search(rounding: float) -> Generator[list[Request], Any, Tuning]:
     if table[best, seed] == table[best, seed + 1]:
         # Nothing is random, so no fresh seed will undo a lucky rate. The runs that a
         # second seed would take go to finding out how rough the curve is.
-        seeds, spacing = (seed,), DECADE // 8
+        seeds, spacing = (seed,), SCAN
         yield from need(range(best - 3 * spacing, best + 4 * spacing, spacing), seed)
         best = _best_place(table, seeds)
     for place in range(best, max(best - DECADE, LOWEST) - 1, -spacing):
