@@ -53,7 +53,7 @@ def verdicts() -> None:
 
 def headline(result: xr.Dataset) -> Figure:
     figure = Figure((9, 2.9), layout="constrained")
-    scored = result.isel(start=result["scored"].values)
+    scored = runs.scored(result)
     for base, ax in zip(["nag", "amsgrad", "adam"], figure.subplots(1, 3), strict=True):
         pair = scored.sel(optimizer=[base, f"h-{base}"])
         experiments.plot_converged_fraction(pair, 1000, ax=ax).label_outer()
@@ -113,7 +113,7 @@ def exponents() -> None:
             result = result.sel(optimizer=method, drop=True)
             at = {H: result.sel(H=H, drop=True) for H in EXPONENTS}
             row(f"{method}, {name}", *(compared(at[H], at[1], "best") for H in others))
-            scored = result.isel(start=result["scored"].values)
+            scored = runs.scored(result)
             experiments.plot_heat_map(scored, 1000, ax=ax).set(
                 title=f"{method}, {name}"
             )

@@ -21,7 +21,7 @@ X = np.float32([[0.3, 0.9, 0.5], [0.7, 0.2, 0.4]])
 def rearranged(x):
     return [
         x.T,
-        x[::-1, ::2],
+        lax.slice(x[::-1], (0, 0), (2, 3), (1, 2)),
         x[1, 2],
         x.reshape(3, 2, order="F"),
         lax.pad(x, np.float32(7), [(1, -1, 1), (-1, 0, 1)]),

@@ -35,7 +35,7 @@ class Finding(NamedTuple):
 def find_all(data: dict[str, xr.Dataset], setup: Setup) -> list[Finding]:
     found = [
         _orbit(data["parabola"]),
-        *_plateaus(data["v1"], data["costs"], setup),
+        *_plateaus(data["v1"], data["costs"]),
         *_ripples(data["v2"], setup),
         *(f for name in runs.UNBOUNDED for f in _unbounded(name, data[name], setup)),
     ]
@@ -60,11 +60,11 @@ def _orbit(result: xr.Dataset) -> Finding:
     last = last / runs.predicted_orbit(last["learning_rate"])
     right = (abs(abs(last) - 1) < 1e-3).all("step") & (abs(last.mean("step")) < 1e-3)
     score = right.mean("learning_rate")
-    judgement = rule.judge(xr.ones_like(score), score, gains=False)
+    judgement = rule.judge_formula(score)
     return Finding("1", "parabola", _says("the formula", "the runs", False), judgement)
 
 
-def _plateaus(result: xr.Dataset, costs: xr.Dataset, setup: Setup) -> Iterator[Finding]:
+def _plateaus(result: xr.Dataset, costs: xr.Dataset) -> Iterator[Finding]:
     for base in runs.PAIRS:
         pair, gains = (f"h-{base}", base), base != "adam"
         cost = costs["seconds_per_step"].sel(landscape="v1", optimizer=list(pair))
@@ -72,7 +72,7 @@ def _plateaus(result: xr.Dataset, costs: xr.Dataset, setup: Setup) -> Iterator[F
         first, second = (
             rule.value_score(
                 result.sel(optimizer=name, drop=True),
-                [limit * share for limit in setup.limits],
+                [limit * share for limit in runs.EARLY_LIMITS],
                 runs.BOUNDED["v1"],
             )
             for name, share in zip(pair, (cost.min() / cost).values, strict=True)

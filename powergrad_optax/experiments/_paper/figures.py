@@ -93,7 +93,7 @@ def fractions(data: Data, setup: Setup) -> Figure:
         len(PAPER), 3, sharex=True, sharey=True, gridspec_kw=grid
     ).T
     for name, top, column in zip(runs.UNBOUNDED, maps, columns, strict=True):
-        scored = data[name].isel(start=data[name]["scored"].values)
+        scored = runs.scored(data[name])
         plot_landscape(setup.landscape(name), scored, decades=True, ax=top).set(
             title=name
         )

@@ -3,6 +3,10 @@
 Each start gets a score from 0 to 1, from what the paper's figure plots, averaged
 over the time limits. A side gains if its mean score is higher by more than `MARGIN`.
 The 95% interval of the paired difference decides.
+
+Each comparison also tries a made-up method, which closes half of the gap between the
+second side's score and a perfect one. If even that would not gain, the test is blind,
+and finding no gain tells nothing.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,10 +15,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from powergrad_optax.experiments._paper.runs import scored
 from powergrad_optax.experiments._statistics import converged_within, paired_mean
 
 MARGIN = 0.02
 HOLDS, FAILS, UNDECIDED = "holds", "does not hold", "undecided"
+CANNOT_TELL = "cannot tell"
 
 
 class Judgement(NamedTuple):
@@ -23,6 +29,7 @@ class Judgement(NamedTuple):
     low: float
     high: float
     support: float  # How far the effect lies on the claim's side of the margin.
+    could_see: bool  # Whether the made-up method would gain.
 
     def points(self) -> str:
         """The effect and its interval, in hundredths of a score."""
@@ -32,18 +39,32 @@ class Judgement(NamedTuple):
 
 def judge(first: xr.DataArray, second: xr.DataArray, gains: bool = True) -> Judgement:
     """Judges the claim that `first` gains on `second`, or that it does not."""
-    stats = paired_mean(first - second, 0.95)
-    effect, low, high = (float(stats[key]) for key in ("difference", "low", "high"))
+    return _decide(first - second, gains, _interval((1 - second) / 2)[1] > MARGIN)
+
+
+def judge_formula(score: xr.DataArray) -> Judgement:
+    """Judges the claim that runs score as a formula does, which is 1 by definition."""
+    return _decide(1 - score, gains=False, could_see=True)
+
+
+def _decide(differences: xr.DataArray, gains: bool, could_see: bool) -> Judgement:
+    effect, low, high = _interval(differences)
     verdict = HOLDS if (low > MARGIN) == gains else FAILS
     if low <= MARGIN <= high:
         verdict = UNDECIDED
+    elif not could_see and low <= MARGIN and high >= -MARGIN:  # Neither side gains.
+        verdict = CANNOT_TELL
     support = effect - MARGIN if gains else MARGIN - effect
-    return Judgement(verdict, effect, low, high, support)
+    return Judgement(verdict, effect, low, high, support, could_see)
+
+
+def _interval(differences: xr.DataArray) -> tuple[float, ...]:
+    return tuple(map(float, paired_mean(differences, 0.95).values()))
 
 
 def combine(verdicts: Iterable[str]) -> str:
     """A claim of several parts holds only if they all do."""
-    return max(verdicts, key=[HOLDS, UNDECIDED, FAILS].index)
+    return max(verdicts, key=[HOLDS, CANNOT_TELL, UNDECIDED, FAILS].index)
 
 
 def convergence_score(
@@ -55,14 +76,13 @@ def convergence_score(
     the curve, or "best" for the best on the starts that are not scored.
     """
     score = converged_within(runs, list(limits)).mean("within")
-    scored = runs["scored"].values
     if rate == "all":
-        return score.isel(start=scored).mean("learning_rate")
+        return scored(score).mean("learning_rate")
     if rate == "best":
         steps = runs["steps_to_converge"].clip(max=max(limits))
-        keys = [x.isel(start=~scored).mean("start") for x in (steps, -score)]
+        keys = [scored(x, False).mean("start") for x in (steps, -score)]
         rate = float(runs["learning_rate"][np.lexsort(keys)[0]])
-    return score.isel(start=scored).sel(learning_rate=rate, drop=True)
+    return scored(score).sel(learning_rate=rate, drop=True)
 
 
 def value_score(runs: xr.Dataset, limits: Sequence[float], top: float) -> xr.DataArray:

@@ -2,7 +2,7 @@
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +18,12 @@ from powergrad_optax.experiments._runs.storage import FORMAT_VERSION
 from powergrad_optax.experiments._runs.threads import progress_bar
 from powergrad_optax.experiments._sweep import step_timer, sweep
 
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+
 BOUNDED = {"v1": 3.0, "v2": 12.0}  # Each with an upper bound.
 UNBOUNDED = "v3", "v4", "beale"
+# The time limits on the plateaus, which the Adam family has crossed within 100 steps.
+EARLY_LIMITS = 10, 30, 100, 300
 DATASETS = *UNBOUNDED, *BOUNDED, "parabola", "costs"
 PAIRS = "nag", "amsgrad", "optax.amsgrad", "adam"
 ORBITING = "h-nag", "h-amsgrad", "h-adam"
@@ -92,6 +96,11 @@ def run_curves(
     return result.assign_coords(scored=("start", np.arange(count) < setup.starts))
 
 
+def scored(result: Data, is_scored: bool = True) -> Data:
+    """The starts of `run_curves` that are scored, or else those that choose the rate."""
+    return result.isel(start=result["scored"].values == is_scored)
+
+
 def _run_family(setup: Setup, name: str, base: str) -> xr.Dataset:
     """A baseline and its variants, which share one compilation."""
     if base not in PAIRS:
@@ -148,7 +157,7 @@ def _run_values(setup: Setup, name: str, method: str) -> xr.Dataset:
         {"learning_rate": _PAPER_RATES[method]},
         setup.draw(name, setup.starts),
         max(setup.limits),
-        record_at=np.union1d(steps, [0, *setup.limits]),
+        record_at=np.union1d(steps, [0, *EARLY_LIMITS, *setup.limits]),
         stop_at_target=False,
         chunk_size=_TIMED_RUNS,
         threads=1,

@@ -121,8 +121,11 @@ def trace_on(
         return workers, build(workers)
 
 
-def put(workers: Workers, tree: Any) -> Any:
-    """Copies data that all runs share to the devices, once for each distinct array."""
+def put(workers: Workers, tree: Any, keep_sharded: bool = True) -> Any:
+    """Copies data that all runs share to the devices, once for each distinct array.
+
+    Closed-over arrays were traced with their sharding, and must keep it under a mesh.
+    """
     copies: dict[Any, Any] = {}
 
     def copy(x: Any) -> Any:
@@ -130,8 +133,11 @@ def put(workers: Workers, tree: Any) -> Any:
         if not isinstance(x, jax.Array):
             x = np.asarray(x)
             key = x.ctypes.data, x.shape, x.strides, x.dtype
-        elif workers.context and getattr(x.sharding, "mesh", None) == workers.context:
-            return x
+        elif mesh := getattr(x.sharding, "mesh", None):
+            if keep_sharded and mesh == workers.context:
+                return x
+            with jax.set_mesh(mesh):  # JAX 0.8 cannot move shards to another mesh.
+                x = jax.device_put(x, PartitionSpec()).addressable_data(0)
         if key not in copies:
             copies[key] = x, jax.device_put(x, sharding)  # x keeps its address taken.
         return copies[key][1]

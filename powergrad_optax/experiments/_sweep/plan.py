@@ -100,9 +100,9 @@ def make_plan(
         made = [
             program.make_program(objective, g.optimizer, go_on, workers) for g in groups
         ]
-        args = jax.device_put(jax.tree.leaves(problem.args), workers.sharding())
-        data = devices.put(workers, [(program.constants(each), args) for each in made])
-    jobs = list(map(Job, groups, made, data))
+        args = devices.put(workers, jax.tree.leaves(problem.args), keep_sharded=False)
+        held = devices.put(workers, list(map(program.constants, made)))
+    jobs = list(map(Job, groups, made, [(each, args) for each in held]))
     threads = devices.count_threads(workers, max(map(program.working_bytes, made)))
     runs = problem.starts * max(len(group.cells) for group in groups)
     if chunk_size is None:
