@@ -23,6 +23,8 @@ def scores(wins, starts=100):
         (50, 80, rule.FAILS, rule.HOLDS),
         (53, 50, rule.UNDECIDED, rule.UNDECIDED),
         (50, 50, rule.FAILS, rule.HOLDS),
+        (99, 99, rule.CANNOT_TELL, rule.CANNOT_TELL),
+        (60, 99, rule.FAILS, rule.HOLDS),  # A loss shows, even at the ceiling.
     ],
 )
 def test_each_verdict_can_happen(first, second, gains, no_gain):
@@ -35,6 +37,8 @@ def test_each_verdict_can_happen(first, second, gains, no_gain):
 def test_a_claim_is_as_weak_as_its_weakest_part():
     assert rule.combine([rule.HOLDS, rule.HOLDS]) == rule.HOLDS
     assert rule.combine([rule.HOLDS, rule.UNDECIDED]) == rule.UNDECIDED
+    assert rule.combine([rule.CANNOT_TELL, rule.HOLDS]) == rule.CANNOT_TELL
+    assert rule.combine([rule.CANNOT_TELL, rule.FAILS]) == rule.FAILS
     assert rule.combine([rule.FAILS, rule.UNDECIDED, rule.HOLDS]) == rule.FAILS
 
 
@@ -88,11 +92,30 @@ def test_a_dearer_step_can_lose_the_claim_about_time():
             [[1, dearer] * 4], {"landscape": ["v1"], "optimizer": names}
         )
         found = claims._plateaus(
-            result, costs.to_dataset(name="seconds_per_step"), SETUP
+            result, costs.to_dataset(name="seconds_per_step")
         )
         return next(found).judgement.verdict
 
     assert (verdict(1.1), verdict(3)) == (rule.HOLDS, rule.FAILS)
+
+
+def test_twice_the_speed_shows_on_the_plateaus_but_not_at_the_usual_limits():
+    real = runs._run_values(SETUP, "v1", "amsgrad").squeeze("optimizer", drop=True)
+    twice = real.sel(step=2 * real["step"].values, method="ffill")
+    twice = twice.assign_coords(step=real["step"])
+
+    def verdict(limits):
+        return rule.judge(*(rule.value_score(x, limits, 3) for x in (twice, real))).verdict
+
+    assert verdict(rule.descent_limits(real)) == rule.HOLDS
+    assert verdict(SETUP.limits) == rule.CANNOT_TELL
+
+
+def test_a_wrong_formula_for_the_orbit_would_fail(monkeypatch):
+    result = runs._run_parabola(SETUP._replace(rates=(0.1, 10.0)))
+    assert claims._orbit(result).judgement.verdict == rule.HOLDS
+    monkeypatch.setattr(runs, "predicted_orbit", lambda rate: rate**2 / 4.01)
+    assert claims._orbit(result).judgement.verdict == rule.FAILS
 
 
 @pytest.mark.parametrize("base", runs.PAIRS)

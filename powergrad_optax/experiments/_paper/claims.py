@@ -68,14 +68,11 @@ def _plateaus(result: xr.Dataset, costs: xr.Dataset) -> Iterator[Finding]:
     for base in runs.PAIRS:
         pair, gains = (f"h-{base}", base), base != "adam"
         cost = costs["seconds_per_step"].sel(landscape="v1", optimizer=list(pair))
-        # Both get the time in which the cheaper one reaches the limits.
+        limits = rule.descent_limits(result.sel(optimizer=base))
+        # Both get the time in which the baseline reaches the limits.
         first, second = (
-            rule.value_score(
-                result.sel(optimizer=name, drop=True),
-                [limit * share for limit in runs.EARLY_LIMITS],
-                runs.BOUNDED["v1"],
-            )
-            for name, share in zip(pair, (cost.min() / cost).values, strict=True)
+            rule.value_score(result.sel(optimizer=name, drop=True), limits * share, runs.BOUNDED["v1"])
+            for name, share in zip(pair, (cost.sel(optimizer=base) / cost).values, strict=True)
         )
         says, judgement = _says(*pair, gains), rule.judge(first, second, gains)
         yield Finding("2*" if "optax" in base else "2", "v1", says, judgement)

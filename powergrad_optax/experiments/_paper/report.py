@@ -6,7 +6,7 @@ import xarray as xr
 from powergrad_optax.experiments._paper import claims, rule
 from powergrad_optax.experiments._paper.claims import CLAIMS, Finding
 from powergrad_optax.experiments._paper.figures import FIGURES
-from powergrad_optax.experiments._paper.runs import EARLY_LIMITS, Setup
+from powergrad_optax.experiments._paper.runs import Setup
 from powergrad_optax.experiments._runs import text
 from powergrad_optax.experiments._runs.storage import versions
 
@@ -69,9 +69,9 @@ def document(findings: list[Finding], data: dict[str, xr.Dataset], setup: Setup)
         f" it scores over {100 * rule.MARGIN:g} points more on the same starts. A"
         " comparison is undecided while its 95% interval includes that margin. If"
         " neither side gains, but a method that closed half of the gap to 100 points"
-        " would not gain either, the test cannot tell. Claim 2 has earlier limits,"
-        f" {', '.join(map(str, EARLY_LIMITS))} steps, which were chosen after the"
-        " later ones had proved blind. A"
+        " would not gain either, the test cannot tell. Claim 2 is scored while"
+        " the baseline is still on its way down, which was decided after the usual"
+        " limits had proved too late. A"
         " claim holds only if all its comparisons do. The best η is chosen on as many"
         " other starts. The data's `scored` coordinate tells them apart.",
         "## Every comparison",

@@ -85,7 +85,16 @@ def convergence_score(
     return scored(score).sel(learning_rate=rate, drop=True)
 
 
-def value_score(runs: xr.Dataset, limits: Sequence[float], top: float) -> xr.DataArray:
+def value_score(runs: xr.Dataset, limits: Iterable[float], top: float) -> xr.DataArray:
     """How far below `top`, the function's upper bound, each run is at the limits."""
-    values = runs["value"].sel(step=list(limits), method="nearest")
-    return (1 - values / top).clip(0, 1).mean("step")
+    score, steps = (1 - runs["value"] / top).clip(0, 1), runs["step"].values
+    # A limit in time falls between two records, which share its weight.
+    weights = [np.interp(list(limits), steps, row).mean() for row in np.eye(len(steps))]
+    return (score * xr.DataArray(weights, dims="step")).sum("step")
+
+
+def descent_limits(runs: xr.Dataset) -> np.ndarray:
+    """The steps at which the mean value has fallen by ¼, ½ and ¾; or else the last."""
+    mean, steps = runs["value"].mean("start").values, runs["step"].values
+    below = (steps[mean <= left * mean[0]] for left in (0.75, 0.5, 0.25))
+    return np.array([each.min(initial=steps[-1]) for each in below])

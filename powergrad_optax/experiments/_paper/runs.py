@@ -22,8 +22,6 @@ Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 BOUNDED = {"v1": 3.0, "v2": 12.0}  # Each with an upper bound.
 UNBOUNDED = "v3", "v4", "beale"
-# The time limits on the plateaus, which the Adam family has crossed within 100 steps.
-EARLY_LIMITS = 10, 30, 100, 300
 DATASETS = *UNBOUNDED, *BOUNDED, "parabola", "costs"
 PAIRS = "nag", "amsgrad", "optax.amsgrad", "adam"
 ORBITING = "h-nag", "h-amsgrad", "h-adam"
@@ -157,7 +155,7 @@ def _run_values(setup: Setup, name: str, method: str) -> xr.Dataset:
         {"learning_rate": _PAPER_RATES[method]},
         setup.draw(name, setup.starts),
         max(setup.limits),
-        record_at=np.union1d(steps, [0, *EARLY_LIMITS, *setup.limits]),
+        record_at=np.union1d(steps, [0, *setup.limits]),
         stop_at_target=False,
         chunk_size=_TIMED_RUNS,
         threads=1,
