@@ -91,9 +91,7 @@ def test_a_dearer_step_can_lose_the_claim_about_time():
         costs = xr.DataArray(
             [[1, dearer] * 4], {"landscape": ["v1"], "optimizer": names}
         )
-        found = claims._plateaus(
-            result, costs.to_dataset(name="seconds_per_step")
-        )
+        found = claims._plateaus(result, costs.to_dataset(name="seconds_per_step"))
         return next(found).judgement.verdict
 
     assert (verdict(1.1), verdict(3)) == (rule.HOLDS, rule.FAILS)
@@ -105,7 +103,9 @@ def test_twice_the_speed_shows_on_the_plateaus_but_not_at_the_usual_limits():
     twice = twice.assign_coords(step=real["step"])
 
     def verdict(limits):
-        return rule.judge(*(rule.value_score(x, limits, 3) for x in (twice, real))).verdict
+        return rule.judge(
+            *(rule.value_score(x, limits, 3) for x in (twice, real))
+        ).verdict
 
     assert verdict(rule.descent_limits(real)) == rule.HOLDS
     assert verdict(SETUP.limits) == rule.CANNOT_TELL

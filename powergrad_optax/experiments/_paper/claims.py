@@ -71,8 +71,14 @@ def _plateaus(result: xr.Dataset, costs: xr.Dataset) -> Iterator[Finding]:
         limits = rule.descent_limits(result.sel(optimizer=base))
         # Both get the time in which the baseline reaches the limits.
         first, second = (
-            rule.value_score(result.sel(optimizer=name, drop=True), limits * share, runs.BOUNDED["v1"])
-            for name, share in zip(pair, (cost.sel(optimizer=base) / cost).values, strict=True)
+            rule.value_score(
+                result.sel(optimizer=name, drop=True),
+                limits * share,
+                runs.BOUNDED["v1"],
+            )
+            for name, share in zip(
+                pair, (cost.sel(optimizer=base) / cost).values, strict=True
+            )
         )
         says, judgement = _says(*pair, gains), rule.judge(first, second, gains)
         yield Finding("2*" if "optax" in base else "2", "v1", says, judgement)
