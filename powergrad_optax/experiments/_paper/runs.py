@@ -95,7 +95,7 @@ def run_curves(
 
 
 def scored(result: Data, is_scored: bool = True) -> Data:
-    """The starts of `run_curves` that are scored, or else those that choose the rate."""
+    """The scored starts of `run_curves`, or else those that choose the rate."""
     return result.isel(start=result["scored"].values == is_scored)
 
 
