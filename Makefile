@@ -35,6 +35,7 @@ lowest: $(VENV)/.tools
 	$(VENV)-lowest/bin/$(PYTEST) tests/core
 
 bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.training
 	$(BIN)/python -m benchmarks.step
 	$(BIN)/python -m benchmarks.sweep
 	$(BIN)/python -m benchmarks.reproduce

@@ -1,6 +1,7 @@
-"""What the power costs: alone, in an Adam step, and in the example's training step.
+"""What the power costs alone, and in an Adam step on given gradients.
 
-Run `python -m benchmarks.step [power] [adam] [tree] [bfloat16] [example]`.
+Run `python -m benchmarks.step [power] [adam] [tree]`. `benchmarks.training` has the
+whole training steps that users pay for.
 """
 
 import functools
@@ -16,7 +17,8 @@ import optax
 import powergrad_optax as pg
 from benchmarks.timing import header, interleave, main, ratio, row
 
-SIZES = {"1M": 1 << 20, "4M": 1 << 22, "16M": 1 << 24}
+Gradient = Callable[[Any, Any], Any]
+SIZES = {"1M": 1 << 20, "16M": 1 << 24}
 
 
 def one_liner(x: jax.Array, H: Any) -> jax.Array:
@@ -46,9 +48,9 @@ def gpt2_shapes() -> list[tuple[int, ...]]:
     return [(50257, d), (1024, d), *block * 12, (d,), (d,)]
 
 
-def gradients(shapes: list[tuple[int, ...]], dtype: Any) -> list[jax.Array]:
+def gradients(shapes: list[tuple[int, ...]]) -> list[jax.Array]:
     rng = np.random.default_rng(0)
-    return [jnp.asarray(1e-3 * rng.standard_normal(s, "f"), dtype) for s in shapes]
+    return [jnp.asarray(1e-3 * rng.standard_normal(s, "f")) for s in shapes]
 
 
 def repeat(step: Callable[..., Any], carry: tuple[Any, ...], *fixed: Any) -> Any:
@@ -69,7 +71,7 @@ def power() -> None:
 
     header("one-liner ÷ ours", "into a donated buffer", "into new memory")
     for label, size in SIZES.items():
-        (x,), H = gradients([(size,)], jnp.float32), jnp.float32(0.7)
+        (x,), H = gradients([(size,)]), jnp.float32(0.7)
         calls = {
             "ours": donating(pg.signed_power, x, H),
             "peer": donating(one_liner, x, H),
@@ -77,88 +79,72 @@ def power() -> None:
             "peer, new": functools.partial(jax.jit(one_liner), x, H),
         }
         np.testing.assert_allclose(calls["ours"]()[0], calls["peer"]()[0], rtol=3e-7)
-        t = interleave(calls, rounds=30)
+        t = interleave(calls, rounds=20)
         row(label, ratio(t["peer"], t["ours"]), ratio(t["peer, new"], t["ours, new"]))
 
 
 def compile_step(
-    first: optax.GradientTransformation, grads: list[jax.Array]
-) -> tuple[Any, Any, float]:
-    """A donating step, its first (params, state), and the seconds spent compiling."""
-    tx = optax.chain(first, optax.adam(1e-3))
+    first: optax.GradientTransformation, gradient: Gradient, params: Any, inputs: Any
+) -> tuple[Callable[[], Any], int, float]:
+    """A call that takes the next step, its scratch bytes, and its compilation time."""
+    # At this rate the gradients keep their size for as long as the timing takes.
+    tx = optax.chain(first, optax.adam(1e-5))
 
-    def step(params: Any, state: Any, grads: Any) -> tuple[Any, Any]:
-        updates, state = tx.update(grads, state, params)
+    def step(params: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
+        updates, state = tx.update(gradient(params, inputs), state, params)
         return optax.apply_updates(params, updates), state
 
-    params = optax.tree.ones_like(grads)
+    params = jax.tree.map(jnp.array, params)
     state = tx.init(params)
     jax.clear_caches()
     start = time.perf_counter()
-    compiled = (
-        jax.jit(step, donate_argnums=(0, 1)).lower(params, state, grads).compile()
-    )
-    return compiled, (params, state), time.perf_counter() - start
+    lowered = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, inputs)
+    compiled = lowered.compile()
+    seconds = time.perf_counter() - start
+    scratch = compiled.memory_analysis().temp_size_in_bytes
+    return repeat(compiled, (params, state), inputs), scratch, seconds
 
 
-def compare_steps(label: str, grads: list[jax.Array], rounds: int) -> None:
-    steps, calls, compiling = {}, {}, {}
+def compare_steps(
+    label: str, gradient: Gradient, params: Any, inputs: Any, rounds: int
+) -> None:
+    """Prints time and compilation ÷ Adam's, and scratch memory ÷ the parameters'."""
+    inputs = jax.device_put(inputs)
+    calls, scratch, compiling, moments = {}, {}, {}, {}
     for name, first in POWERS.items():
-        steps[name], carry, compiling[name] = compile_step(first, grads)
-        calls[name] = repeat(steps[name], carry, grads)
+        calls[name], scratch[name], compiling[name] = compile_step(
+            first, gradient, params, inputs
+        )
+        mu = jax.tree.leaves(optax.tree.get(calls[name]()[1], "mu"))
+        moments[name] = np.concatenate([np.ravel(m)[:1000] for m in mu])
+    for ours, peer in [("H = ½", "one-liner, ½"), ("H = 0.7", "one-liner, 0.7")]:
+        if moments[ours].dtype == np.float32:
+            np.testing.assert_allclose(moments[ours], moments[peer], rtol=1e-5)
     t = interleave(calls, rounds)
-    if grads[0].dtype == jnp.float32:
-        for ours, peer in [("H = ½", "one-liner, ½"), ("H = 0.7", "one-liner, 0.7")]:
-            a, b = (optax.tree.get(calls[k]()[1], "mu")[0] for k in (ours, peer))
-            np.testing.assert_allclose(a, b, rtol=1e-5)
     names = list(POWERS)[1:]
-    scratch = {
-        k: step.memory_analysis().temp_size_in_bytes for k, step in steps.items()
-    }
-    size = sum(g.nbytes for g in grads)
+    size = sum(p.nbytes for p in jax.tree.leaves(params))
     adam = f"{np.median(t['Adam']) * 1e3:.1f} ms"
     row(f"{label}, time", adam, *(ratio(t[k], t["Adam"]) for k in names))
     extra = (f"{(scratch[k] - scratch['Adam']) / size:+.2f}" for k in names)
     row(f"{label}, scratch", f"{scratch['Adam'] / size:.2f}", *extra)
-    if len(grads) > 1:
-        slower = (f"{compiling[k] / compiling['Adam']:.2f}" for k in names)
-        row(f"{label}, compilation", f"{compiling['Adam']:.1f} s", *slower)
+    slower = (f"{compiling[k] / compiling['Adam']:.2f}" for k in names)
+    row(f"{label}, compilation", f"{compiling['Adam']:.1f} s", *slower)
 
 
-def adam(dtype: Any = jnp.float32) -> None:
-    header(jnp.dtype(dtype).name, *POWERS)
+def compare_updates(label: str, grads: list[jax.Array], rounds: int) -> None:
+    compare_steps(label, lambda _, grads: grads, grads, grads, rounds)
+
+
+def adam() -> None:
+    header("update alone", *POWERS)
     for label, size in SIZES.items():
-        compare_steps(label, gradients([(size,)], dtype), rounds=60)
+        compare_updates(label, gradients([(size,)]), rounds=30)
 
 
 def tree() -> None:
-    header("float32", *POWERS)
-    compare_steps("GPT-2", gradients(gpt2_shapes(), jnp.float32), rounds=15)
+    header("update alone", *POWERS)
+    compare_updates("GPT-2", gradients(gpt2_shapes()), rounds=5)
 
-
-def example() -> None:
-    from examples import train_flax
-
-    (images, labels), _ = train_flax.load_digits()
-    batch = images[: train_flax.BATCH_SIZE], labels[: train_flax.BATCH_SIZE]
-
-    def train(first: optax.GradientTransformation) -> Callable[[], Any]:
-        model, optimizer = train_flax.build(optax.chain(first, optax.adam(1e-3)))
-        return lambda: train_flax.train_step(model, optimizer, *batch)
-
-    t = interleave({name: train(first) for name, first in POWERS.items()}, 1000)
-    header("float32", *POWERS)
-    slower = (ratio(t[k], t["Adam"]) for k in list(POWERS)[1:])
-    row("example, time", f"{np.median(t['Adam']) * 1e3:.2f} ms", *slower)
-
-
-PARTS = {
-    "power": power,
-    "adam": adam,
-    "tree": tree,
-    "bfloat16": lambda: adam(jnp.bfloat16),
-    "example": example,
-}
 
 if __name__ == "__main__":
-    main(PARTS)
+    main({"power": power, "adam": adam, "tree": tree})

@@ -25,6 +25,8 @@ _SMALLEST = 1 << 23
 _ONE = 127 << 23
 _INFINITY = 255 << 23
 _SQRT_HALF = int(np.float32(0.5**0.5).view(np.int32))
+# Up to this exponent, |H·log2|x|| stays below 180.
+_MILD = int(np.float32(1.4).view(np.int32))
 # Between 2^23 and 2^24 floats are one apart, so n + _ORIGIN has n in its low bits.
 _ORIGIN = 1.5 * 2**23
 # Shifting the bits halves the logarithm, and 1.5·(127 - σ)·2^23 restores the bias.
@@ -40,7 +42,7 @@ def _fit(f: Callable[..., Any], degree: int, low: float, high: float) -> list[fl
 
 # The lowest degrees whose error is below the rounding error of evaluating them.
 _LOG2 = _fit(lambda f: np.log2(1 + f) / f, 8, 0.5**0.5 - 1, 2**0.5 - 1)
-_EXP2 = _fit(lambda r: (2**r - 1) / r, 5, -0.5, 0.5)
+_EXP2 = _fit(lambda r: (2**r - 1) / r, 5, -0.6, 0.5)
 
 
 def root(x: jax.Array) -> jax.Array:
@@ -70,16 +72,18 @@ def power(x: jax.Array, H: jax.Array) -> jax.Array:
     k = jnp.where(is_one, 0, np.int32(64 << 23))
     scale = jnp.where(magnitude < _ONE, _ONE - k, _ONE + k)
     # Zero, infinity and NaN take the place of ±2^k, and so come through unchanged.
-    # One unsigned comparison finds them. For H = 0, infinity counts as a number.
-    span = np.uint32(_INFINITY - _SMALLEST) + (H == 0).astype(jnp.uint32)
-    normal = (magnitude - _SMALLEST).astype(jnp.uint32) < jnp.where(is_one, 0, span)
+    # One comparison finds them, since the sum wraps around beyond `last`. For H = 0
+    # infinity is not among them, and for H = 1 everything is but ±1.
+    first = jnp.where(is_one, np.int32(_ONE), _SMALLEST)
+    last = jnp.where(is_one, _ONE, _INFINITY - (H != 0).astype(jnp.int32))
+    normal = magnitude + (_MAGNITUDE - last) > first - 1 + (_MAGNITUDE - last)
     factor = jnp.where(normal, _float(scale | (_bits(x) & ~_MAGNITUDE)), x)
     dividend = factor * (1 + r * _polynomial(_EXP2, r))
     return dividend / _float(scale - (_bits(n + _ORIGIN) << 23))
 
 
 def _scaled_log2(magnitude: jax.Array, H: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """H·log2|x| as n + r, with n whole and |r| ≤ ½. n stops at ±180."""
+    """H·log2|x| as n + r, with n whole and r near ½ at most. n stops at ±180."""
     # |x| = 2^e·(1 + f), with 1 + f in [√½, √2).
     shifted = magnitude - _SQRT_HALF
     e = (shifted >> 23).astype(jnp.float32)
@@ -88,10 +92,12 @@ def _scaled_log2(magnitude: jax.Array, H: jax.Array) -> tuple[jax.Array, jax.Arr
     H_high = _float(_bits(H) & -256)
     large = H_high * e
     small = (H * f) * _polynomial(_LOG2, f) + (H - H_high) * e
-    n = lax.round(large + small, lax.RoundingMethod.TO_NEAREST_EVEN)
+    # For a mild H a rough slope finds n, which then need not wait for the polynomial.
+    # A choice that depends on H alone becomes a branch, best on integers.
+    mild = _bits(H) <= _MILD
+    total = large + jnp.where(mild, (H * f) * 2**0.5, small)
+    n = lax.round(total, lax.RoundingMethod.TO_NEAREST_EVEN)
     r = (large - n) + small
-    # The compiler takes a choice that depends on H alone out of the loop.
-    mild = H <= 1.4
     return (
         jnp.where(mild, n, jnp.clip(n, -180, 180)),
         jnp.where(mild, r, jnp.clip(r, -1, 1)),

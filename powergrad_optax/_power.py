@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -37,16 +37,27 @@ def signed_power(x: Any, H: chex.Numeric) -> jax.Array:
         >>> print(pg.signed_power(jnp.array([-9.0, 0.0, 0.25]), 0.5))
         [-3.   0.   0.5]
     """
-    return _leaf_power(x, _checks.non_negative("H", H))
+    return _leaf_power(x, _checks.non_negative("H", H), tuned=True)
 
 
 def tree_power(tree: Any, H: jax.typing.ArrayLike) -> Any:
     """`signed_power` of every leaf."""
     H = _checks.non_negative("H", H)
-    return jax.tree.map(lambda x: _leaf_power(x, H), tree)
+    # A tuned kernel takes as long to compile for a bias as for a matrix. Leaves
+    # under 1% of the mean size are under 1% of the work, so they go without.
+    sizes = [jnp.size(x) for x in jax.tree.leaves(tree)]
+    if any(map(jax.export.is_symbolic_dim, sizes)):
+        return jax.tree.map(lambda x: _leaf_power(x, H, tuned=True), tree)
+    least = sum(sizes) / max(len(sizes), 1) / 100
+    return jax.tree.map(lambda x: _leaf_power(x, H, jnp.size(x) >= least), tree)
 
 
-def _leaf_power(x: Any, H: _checks.Scalar) -> Any:
+class _Kernel(NamedTuple):
+    is_root: bool
+    tuned: bool
+
+
+def _leaf_power(x: Any, H: _checks.Scalar, tuned: bool) -> Any:
     if _trees.is_frozen(x) or isinstance(x, optax.MaskedNode):
         return x
     x = jnp.asarray(x)
@@ -54,47 +65,47 @@ def _leaf_power(x: Any, H: _checks.Scalar) -> Any:
         x = x.astype(_trees.float_dtype(x))
     if isinstance(H, float) and H == 1:
         return x
-    return _signed_power(x, H, is_root=isinstance(H, float) and H == 0.5)
+    return _signed_power(x, H, _Kernel(isinstance(H, float) and H == 0.5, tuned))
 
 
 # Under `jit`, a model's many leaves of one shape are traced once.
-@functools.partial(jax.jit, static_argnames="is_root")
-def _signed_power(x: jax.Array, H: chex.Numeric, is_root: bool) -> jax.Array:
+@functools.partial(jax.jit, static_argnames="kernel")
+def _signed_power(x: jax.Array, H: chex.Numeric, kernel: _Kernel) -> jax.Array:
     wide = _trees.widen(x)
     H = jnp.asarray(H).astype(wide.real.dtype)
     power = _complex_power if jnp.iscomplexobj(x) else _real_power
-    return power(wide, H, is_root).astype(x.dtype)
+    return power(wide, H, kernel).astype(x.dtype)
 
 
-def _complex_power(z: jax.Array, H: jax.Array, is_root: bool) -> jax.Array:
+def _complex_power(z: jax.Array, H: jax.Array, kernel: _Kernel) -> jax.Array:
     # z = scale·w with 1 ≤ |w| ≤ √2, so that the modulus cannot overflow.
     scale = lax.stop_gradient(jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag)))
     regular = jnp.isfinite(z) & (scale > 0)
     scale, w = jnp.where(regular, scale, 1), jnp.where(regular, z, 1)
     re, im = w.real / scale, w.imag / scale
-    gain = (re * re + im * im) ** ((H - 1) / 2) * _real_power(scale, H, is_root)
+    gain = (re * re + im * im) ** ((H - 1) / 2) * _real_power(scale, H, kernel)
     h = jnp.where(regular, lax.complex(re * gain, im * gain), jnp.where(z == 0, 0, z))
     return jnp.where(~regular & (H == 1), z, h)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _real_power(x: jax.Array, H: jax.Array, is_root: bool) -> jax.Array:
+def _real_power(x: jax.Array, H: jax.Array, kernel: _Kernel) -> jax.Array:
     def native(x: jax.Array, H: jax.Array) -> jax.Array:
         size = jnp.abs(x)
-        return jnp.sign(x) * (jnp.sqrt(size) if is_root else size**H)
+        return jnp.sign(x) * (jnp.sqrt(size) if kernel.is_root else size**H)
 
-    if x.dtype != jnp.float32:
+    if x.dtype != jnp.float32 or not kernel.tuned:
         return native(x, H)
-    cpu = (lambda x, _: _kernels.root(x)) if is_root else _kernels.power
+    cpu = (lambda x, _: _kernels.root(x)) if kernel.is_root else _kernels.power
     return lax.platform_dependent(x, H, cpu=cpu, default=native)
 
 
 @functools.partial(_real_power.defjvp, symbolic_zeros=True)
 def _real_power_jvp(
-    is_root: bool, primals: Sequence[jax.Array], tangents: Sequence[Any]
+    kernel: _Kernel, primals: Sequence[jax.Array], tangents: Sequence[Any]
 ) -> tuple[jax.Array, jax.Array]:
     (x, H), (dx, dH) = primals, tangents
-    h = _real_power(x, H, is_root)
+    h = _real_power(x, H, kernel)
     zero = x == 0
     size = jnp.where(zero, 1, jnp.abs(x))
     # Selecting, where a product with 0 would do, also stops the NaN that Adam's

@@ -41,6 +41,12 @@ def test_zero_gives_the_sign_and_one_the_input(x64, dtype):
         assert_array_equal(h, x)
 
 
+def test_a_traced_one_keeps_the_extremes():
+    info = np.finfo("f")
+    x = np.float32([info.max, -info.tiny, 1, -1, np.int32(2**31 - 1).view("f")])
+    assert_array_equal(jax.jit(pg.signed_power)(x, 1.0), x)
+
+
 def test_a_python_one_keeps_every_bit():
     bits = np.array([1, 0x80000000, 0x7FC00123, 0x3F800001], np.uint32)
     assert_array_equal(np.asarray(pg.signed_power(bits.view("f"), 1)).view("I"), bits)
