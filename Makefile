@@ -31,8 +31,8 @@ dist: $(VENV)/.tools
 
 lowest: $(VENV)/.tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-lowest
-	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[test]'
-	$(VENV)-lowest/bin/$(PYTEST) tests/core
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[experiments,examples,test]'
+	$(VENV)-lowest/bin/$(PYTEST) $(LOWEST_TESTS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.training

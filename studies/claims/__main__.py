@@ -83,6 +83,24 @@ def picture(study: Study) -> None:
     figure.savefig(study.images / "claims.png", dpi=90)
 
 
+def steps(study: Study) -> None:
+    """Claim 2 as if the power cost no time."""
+    rows = []
+    for base in runs.PAIRS:
+        first, second = (
+            runs.run_values(SETUP, "v1", method).squeeze("optimizer", drop=True)
+            for method in (f"h-{base}", base)
+        )
+        limits, top = rule.descent_limits(second), runs.BOUNDED["v1"]
+        judgement = rule.judge(
+            *(rule.value_score(x, limits, top) for x in (first, second))
+        )
+        rows.append(
+            {"baseline": base, "limits": limits.tolist()} | in_points(judgement)
+        )
+    study.write("plateaus", "equal steps", rows)
+
+
 def sensitivity(study: Study) -> None:
     def combined(label: str) -> dict[tuple[str, str], str]:
         parts: dict[tuple[str, str], list[str]] = {}
@@ -143,7 +161,7 @@ def exponents(study: Study) -> None:
     figure.savefig(study.images / "exponents.png", dpi=90)
 
 
-def orbits(study: Study, steps: int = 20_000) -> None:
+def orbits(study: Study, length: int = 20_000) -> None:
     """The median over the starts of the root mean square of the last 1,000 points."""
     rates, methods = [1e-3, 1e-2, 1e-1, 1], {"h-gd": pg.h_gd} | METHODS
     path = experiments.sweep(
@@ -151,9 +169,9 @@ def orbits(study: Study, steps: int = 20_000) -> None:
         methods,
         {"learning_rate": rates},
         runs.PARABOLA.sample(SETUP.starts // 10),
-        steps,
+        length,
         None,
-        record_at=range(steps - 999, steps + 1),
+        record_at=range(length - 999, length + 1),
         record_paths=True,
         threads=study.threads,
     )["path"].squeeze("coordinate")
@@ -167,7 +185,7 @@ def orbits(study: Study, steps: int = 20_000) -> None:
         study.write("orbits", name, [dict(zip(columns, x, strict=True)) for x in sizes])
 
 
-PARTS = verdicts, picture, sensitivity, optimizers, exponents, orbits
+PARTS = verdicts, picture, steps, sensitivity, optimizers, exponents, orbits
 
 if __name__ == "__main__":
     runner.main({part.__name__: part for part in PARTS}, Path(__file__).parent, __doc__)

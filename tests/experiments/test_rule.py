@@ -98,7 +98,7 @@ def test_a_dearer_step_can_lose_the_claim_about_time():
 
 
 def test_twice_the_speed_shows_on_the_plateaus_but_not_at_the_usual_limits():
-    real = runs._run_values(SETUP, "v1", "amsgrad").squeeze("optimizer", drop=True)
+    real = runs.run_values(SETUP, "v1", "amsgrad").squeeze("optimizer", drop=True)
     twice = real.sel(step=2 * real["step"].values, method="ffill")
     twice = twice.assign_coords(step=real["step"])
 

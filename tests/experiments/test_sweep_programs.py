@@ -134,6 +134,18 @@ def test_new_args_of_the_same_shapes_compile_nothing(rows):
     assert not events
 
 
+def test_random_keys_as_data():
+    def objective(p, key):
+        return bowl(p - jax.random.normal(key, (2,)))
+
+    for key in jax.random.key(1), jax.random.key(2):
+        want = [jax.random.normal(key, (2,))] * 2
+        assert_allclose(one_step(objective, args=key), want, rtol=1e-5)
+        assert_allclose(
+            one_step(functools.partial(objective, key=key)), want, rtol=1e-5
+        )
+
+
 def test_a_line_search_gets_the_args():
     found = one_step(centred, optax.lbfgs, args=np.full(50, 3.0))
     assert_allclose(found, one_step(held(np.full(50, 3.0)), optax.lbfgs), rtol=1e-6)

@@ -58,7 +58,7 @@ class Setup(NamedTuple):
 def run_all(setup: Setup) -> dict[str, xr.Dataset]:
     """A dataset for each landscape, one for the parabola, and one of costs."""
     jobs = [(n, _run_family, base) for n in UNBOUNDED for base in [*PAIRS, "h(t)-adam"]]
-    jobs += [(n, _run_values, method) for n in BOUNDED for method in _PAPER_RATES]
+    jobs += [(n, run_values, method) for n in BOUNDED for method in _PAPER_RATES]
     # Compiling takes most of the time, so the threads take whole sweeps. The spare
     # one traces in Python while the others compile.
     pool = ThreadPoolExecutor(count_cores() + 1)
@@ -145,7 +145,7 @@ def _sweep(setup: Setup, *args: Any, **options: Any) -> xr.Dataset:
     return sweep(*args, seed=setup.seed, progress=False, **options)
 
 
-def _run_values(setup: Setup, name: str, method: str) -> xr.Dataset:
+def run_values(setup: Setup, name: str, method: str) -> xr.Dataset:
     """One curve of the second figure."""
     steps = np.geomspace(1, max(setup.limits), 120).round()
     return _sweep(

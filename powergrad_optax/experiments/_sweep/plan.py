@@ -154,7 +154,7 @@ def prepare(plan: Plan, job: Job) -> Callable[[], Any]:
 
     _, identity, is_scalar, run, _ = job.program
     leaves, structure = jax.tree.flatten((run, job.data))
-    types = tuple((x.shape, x.dtype, x.weak_type, x.sharding) for x in leaves)
+    types = tuple((jax.typeof(x), x.sharding) for x in leaves)
     details = is_scalar, structure, types, width, workers.devices, workers.context
     with devices.placed(workers):
         return programs.prepare(identity, details, lower)
