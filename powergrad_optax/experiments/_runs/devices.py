@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from powergrad_optax.experiments._runs import traces
 from powergrad_optax.experiments._runs.arguments import whole
@@ -44,7 +44,10 @@ class Workers(NamedTuple):
         if self.context is not None:
             return NamedSharding(self.context, PartitionSpec())
         if (mesh := self.mesh) is None:
-            return SingleDeviceSharding(self.devices[0])
+            make = getattr(
+                jax.sharding, "make_single_device_sharding", None
+            )  # JAX 0.12
+            return (make or jax.sharding.SingleDeviceSharding)(self.devices[0])
         return NamedSharding(mesh, PartitionSpec(AXIS) if split else PartitionSpec())
 
 
