@@ -2,7 +2,6 @@
 
 import codecs
 import gzip
-import hashlib
 import io
 import math
 import zlib
@@ -16,7 +15,8 @@ TEXT = Path("/usr/share/dictd/devil.dict.dz")
 CONTEXT = 32
 _GET_IMAGES = (
     "Install Debian's dataset-fashion-mnist, or fetch the four IDX files from"
-    " github.com/zalandoresearch/fashion-mnist and name their folder with --images."
+    " github.com/zalandoresearch/fashion-mnist and name their folder with"
+    " --fashion-mnist."
 )
 _GET_TEXT = "Install Debian's dict-devil, or name any UTF-8 text file with --text."
 
@@ -33,15 +33,6 @@ class Splits(NamedTuple):
     train: Examples
     validation: Examples
     test: Examples
-
-
-def claim(path: Path, splits: Splits) -> None:
-    """Notes at `path` which data the tables are from, and refuses any other."""
-    digest = hashlib.sha256(b"".join(x.tobytes() for x in splits.test)).hexdigest()
-    if not path.exists():
-        path.write_text(digest + "\n")
-    elif path.read_text().strip() != digest:
-        raise DataError(f"{path.parent} has results for other data. Name a new --out.")
 
 
 def load_images(folder: Path) -> Splits:

@@ -1,8 +1,7 @@
-"""The four workloads, each sized to train in a few seconds on one core."""
+"""The networks, each sized to train in a few seconds on one core."""
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +16,23 @@ def pixels(images: jax.Array) -> jax.Array:
 
 
 def perceptron(
-    widths: list[int], activation: Callable[..., jax.Array], rngs: nnx.Rngs
+    widths: list[int], activation: Callable[..., jax.Array], gain: float, rngs: nnx.Rngs
 ) -> nnx.Module:
+    """`gain` multiplies Flax's initial weights."""
+    init = nnx.initializers.variance_scaling(gain**2, "fan_in", "truncated_normal")
     layers = [lambda x: pixels(x).reshape(len(x), -1)]
     for inputs, outputs in itertools.pairwise([28 * 28, *widths]):
-        layers += [nnx.Linear(inputs, outputs, rngs=rngs), activation]
+        layers += [nnx.Linear(inputs, outputs, kernel_init=init, rngs=rngs), activation]
     return nnx.Sequential(*layers[:-1])
 
 
 def mlp(classes: int, rngs: nnx.Rngs) -> nnx.Module:
-    return perceptron([64, 64, classes], nnx.relu, rngs)
+    return perceptron([64, 64, classes], nnx.relu, 1, rngs)
 
 
-def deep_sigmoid(classes: int, rngs: nnx.Rngs) -> nnx.Module:
-    """Each sigmoid shrinks the gradient fourfold or more on its way back."""
-    return perceptron([32] * 5 + [classes], nnx.sigmoid, rngs)
+def sigmoid(classes: int, rngs: nnx.Rngs, gain: float = 4) -> nnx.Module:
+    """A sigmoid's slope is at most ¼, so gradients vanish unless the gain is 4."""
+    return perceptron([32] * 5 + [classes], nnx.sigmoid, gain, rngs)
 
 
 def patches(x: jax.Array, size: int) -> jax.Array:
@@ -60,17 +61,21 @@ def cnn(classes: int, rngs: nnx.Rngs) -> nnx.Module:
     )
 
 
+# GPT-2's initial weights.
+_SMALL = nnx.initializers.normal(0.02)
+
+
 class Block(nnx.Module):
     def __init__(self, width: int, rngs: nnx.Rngs) -> None:
         self.norm = nnx.LayerNorm(width, rngs=rngs)
         self.attention = nnx.MultiHeadAttention(
-            2, width, use_bias=False, decode=False, rngs=rngs
+            2, width, use_bias=False, decode=False, kernel_init=_SMALL, rngs=rngs
         )
         self.feed = nnx.Sequential(
             nnx.LayerNorm(width, rngs=rngs),
-            nnx.Linear(width, 2 * width, rngs=rngs),
+            nnx.Linear(width, 4 * width, kernel_init=_SMALL, rngs=rngs),
             nnx.relu,
-            nnx.Linear(2 * width, width, rngs=rngs),
+            nnx.Linear(4 * width, width, kernel_init=_SMALL, rngs=rngs),
         )
 
     def __call__(self, x: jax.Array) -> jax.Array:
@@ -80,33 +85,18 @@ class Block(nnx.Module):
 
 class Embedding(nnx.Module):
     def __init__(self, classes: int, width: int, rngs: nnx.Rngs) -> None:
-        self.characters = nnx.Embed(classes, width, rngs=rngs)
-        self.positions = nnx.Embed(CONTEXT, width, rngs=rngs)
+        self.characters = nnx.Embed(classes, width, embedding_init=_SMALL, rngs=rngs)
+        self.positions = nnx.Embed(CONTEXT, width, embedding_init=_SMALL, rngs=rngs)
 
     def __call__(self, codes: jax.Array) -> jax.Array:
         return self.characters(codes) + self.positions(jnp.arange(CONTEXT))
 
 
-def transformer(classes: int, rngs: nnx.Rngs, width: int = 32) -> nnx.Module:
+def transformer(classes: int, rngs: nnx.Rngs, width: int = 64) -> nnx.Module:
     return nnx.Sequential(
         Embedding(classes, width, rngs),
         Block(width, rngs),
         Block(width, rngs),
         nnx.LayerNorm(width, rngs=rngs),
-        nnx.Linear(width, classes, rngs=rngs),
+        nnx.Linear(width, classes, kernel_init=_SMALL, rngs=rngs),
     )
-
-
-class Workload(NamedTuple):
-    model: Callable[[int, nnx.Rngs], nnx.Module]
-    data: str
-    batch_size: int
-    steps: int
-
-
-WORKLOADS = {
-    "mlp": Workload(mlp, "images", 64, 2000),
-    "deep-sigmoid": Workload(deep_sigmoid, "images", 64, 2000),
-    "cnn": Workload(cnn, "images", 32, 2000),
-    "transformer": Workload(transformer, "text", 8, 2000),
-}

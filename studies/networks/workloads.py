@@ -1,0 +1,65 @@
+"""Each network with its data, as the arguments of `trial`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import optax
+from flax import nnx
+
+from studies.networks import arms, models
+from studies.networks.data import Examples, Splits
+
+
+class Workload(NamedTuple):
+    model: Callable[[int, nnx.Rngs], nnx.Module]
+    data: str
+    batch_size: int
+    steps: int
+    trials: list[dict[str, arms.Factory]]
+
+
+WORKLOADS = {
+    "mlp": Workload(models.mlp, "images", 64, 2000, arms.for_images()),
+    "cnn": Workload(models.cnn, "images", 32, 2000, arms.for_images()),
+    "sigmoid": Workload(models.sigmoid, "images", 64, 2000, arms.for_images()),
+    "sigmoid-gain-1": Workload(
+        functools.partial(models.sigmoid, gain=1),
+        "images",
+        64,
+        2000,
+        arms.for_images(rivals=False),
+    ),
+    "transformer": Workload(models.transformer, "text", 32, 500, [arms.for_text(500)]),
+}
+
+
+def arguments(workload: Workload, splits: Splits) -> dict[str, Any]:
+    """The validation loss tunes and judges. The test split is only recorded."""
+    classes = 1 + max(int(labels.max()) for _, labels in splits)
+
+    def score(model: Any, batch: Examples) -> tuple[jax.Array, jax.Array]:
+        logits, labels = model(batch[0]), batch[1]
+        losses = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
+        return losses.mean(), (logits.argmax(-1) == labels).mean()
+
+    def score_all(model: Any, examples: Examples) -> list[jax.Array]:
+        def one(example: Examples) -> tuple[jax.Array, jax.Array]:
+            return score(model, (example[0][None], example[1][None]))
+
+        return [x.mean() for x in jax.lax.map(one, examples, batch_size=100)]
+
+    def metrics(model: Any) -> dict[str, jax.Array]:
+        loss, accuracy = score_all(model, splits.test)
+        return {"test_loss": loss, "test_accuracy": accuracy}
+
+    return {
+        "loss": lambda model, batch, key: score(model, batch)[0],
+        "init": lambda key: workload.model(classes, nnx.Rngs(key)),
+        "steps": workload.steps,
+        "data": splits.train,
+        "batch_size": workload.batch_size,
+        "evaluate": lambda model: score_all(model, splits.validation)[0],
+        "metrics": metrics,
+    }
