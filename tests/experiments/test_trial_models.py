@@ -138,4 +138,4 @@ def test_state_that_cannot_be_carried_is_refused(init, words):
 
 def test_a_python_float_in_a_dict_is_pointed_out():
     with pytest.warns(UserWarning, match=r"\['b'\] is a Python float"):
-        split({"w": jnp.ones(2), "b": 0.0})
+        small_trial(init=lambda key: {"w": jnp.zeros(2), "b": 0.0})

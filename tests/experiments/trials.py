@@ -38,6 +38,25 @@ def small_trial(**changes):
     return experiments.trial(**arguments | changes)
 
 
+def fixture_trial(checkpoint):
+    """The call that wrote tests/fixtures/trials. It must never change."""
+    rows = np.arange(24.0)
+    return experiments.trial(
+        lambda w, batch, key: jnp.mean((batch[0] @ w - batch[1]) ** 2),
+        lambda key: jax.random.uniform(key, (2,)),
+        100,
+        data=(
+            np.stack([rows % 5 - 2, (rows % 3 - 1) / 64], 1),
+            rows % 3 - 1 + rows % 2 / 4,
+        ),
+        batch_size=8,
+        metrics=lambda w: {"weight": w[1]},
+        optimizers={"sgd": optax.sgd, "adam": optax.adam},
+        seeds=3,
+        checkpoint=checkpoint,
+    )
+
+
 def assert_same_trial(a, b):
     xr.testing.assert_identical(*(x.drop_vars("seconds_per_step") for x in (a, b)))
 

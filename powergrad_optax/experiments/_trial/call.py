@@ -1,7 +1,7 @@
 """`trial`: optimizers, each at its best learning rate, compared on one model."""
 
-import itertools
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +14,7 @@ from powergrad_optax.experiments._runs.arguments import whole
 from powergrad_optax.experiments._trial import resume as _resume
 from powergrad_optax.experiments._trial.batches import read_data
 from powergrad_optax.experiments._trial.optimizers import default_schedule, read_entries
-from powergrad_optax.experiments._trial.problem import Problem, trace_problem
+from powergrad_optax.experiments._trial.problem import Problem, Traced, trace_problem
 from powergrad_optax.experiments._trial.protocol import run_protocol
 from powergrad_optax.experiments._trial.results import to_dataset
 
@@ -42,7 +42,7 @@ def trial(
     """Tells which optimizer suits a model, and at which learning rate.
 
     Each optimizer gets the same search for its rate, runs at that rate on fresh
-    seeds, and is judged against the first. That takes about `13 + seeds` runs each.
+    seeds, and is judged against the first. That takes about `12 + seeds` runs each.
     Choose `sweep` instead to follow many starts on one small function.
 
     Args:
@@ -118,8 +118,11 @@ def trial(
     workers, traced = devices.trace_on(
         devices.find_workers(threads, mesh),
         lambda workers: trace_problem(problem, workers.platform),
-        lambda traced: itertools.chain(*traced.functions().values()),
+        Traced.parts,
     )
+    for path in traced.loose_floats:
+        message = f"init(key){path} is a Python float, which is not trained."
+        warnings.warn(f"{message} To train it, wrap it in jnp.array.", stacklevel=2)
     with devices.placed(workers):
         outcomes = run_protocol(problem, traced, seeds, workers, folder, progress)
     return to_dataset(outcomes, entries, problem, traced, schedule)

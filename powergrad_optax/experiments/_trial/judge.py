@@ -128,11 +128,13 @@ def _find_luck(
     if tuning.best is None:
         return _Luck(0.0, 0.0)
     places = np.array(sorted({p for p, s in tuning.table if s in tuning.seeds}))
-    offsets, has_trained = places - tuning.best, _search.has_trained(tuning, rounding)
     values = np.array(
         [[tuning.table.get((p, s), math.nan) for s in tuning.seeds] for p in places]
     )
-    values = values[:, np.isfinite(values[offsets == 0][0])]
+    values = values[:, np.isfinite(values[places == tuning.best][0])]
+    was_run = ~np.isnan(values).all(1)
+    offsets, values = places[was_run] - tuning.best, values[was_run]
+    has_trained = _search.has_trained(tuning, rounding)
     level = float(np.abs(values[offsets == 0]).mean())
     if ratios:  # Tuning may have hit an exact 0 that no fresh seed did.
         least = min(confirmed.min(), values[values > 0].min(initial=1))

@@ -4,7 +4,6 @@ Flax and Equinox stay optional: a model of theirs exists only once they are impo
 """
 
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -27,6 +26,7 @@ class Model(NamedTuple):
     read_carried: Callable[[Any], list[Any]]
     # Of the tree that optimizers see: the model's, with None for what is not trained.
     structure: Any
+    loose_floats: list[str]
 
 
 def split(tree: Any) -> tuple[Model, list[Any], list[Any]]:
@@ -63,7 +63,13 @@ def split(tree: Any) -> tuple[Model, list[Any], list[Any]]:
             "init returned nothing to train. It needs a floating-point array, such as"
             f" jnp.zeros(3), or an nnx.Param, but returned a {type(tree).__name__}."
         )
-    _warn_of_floats([found[i][0] for i, x in fixed.items() if isinstance(x, float)])
+    # In a module a float is a setting. In a dict it was probably meant to be trained.
+    floats = [
+        jax.tree_util.keystr(path)
+        for path, leaf in found
+        if type(leaf) is float
+        and not any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
+    ]
     order, count = [*trained, *carried], len(found)
     paths = [found[i][0] for i in carried]
 
@@ -82,7 +88,7 @@ def split(tree: Any) -> tuple[Model, list[Any], list[Any]]:
         seen = jax.tree.map(
             lambda x: _prune(nnx, x), seen, is_leaf=lambda x: isinstance(x, nnx.State)
         )
-    model = Model(build, read_carried, jax.tree.structure(seen))
+    model = Model(build, read_carried, jax.tree.structure(seen), floats)
     return model, list(trained.values()), list(carried.values())
 
 
@@ -115,14 +121,3 @@ def _refuse_mutable_state(tree: Any) -> None:
         return False
 
     jax.tree.leaves(tree, is_leaf=check)
-
-
-def _warn_of_floats(paths: list[Any]) -> None:
-    """In a module a float is a setting. In a dict it was probably meant to train."""
-    for path in paths:
-        if not any(isinstance(key, jax.tree_util.GetAttrKey) for key in path):
-            warnings.warn(
-                f"init(key){jax.tree_util.keystr(path)} is a Python float, which"
-                " is not trained. To train it, wrap it in jnp.array.",
-                stacklevel=1,
-            )

@@ -56,6 +56,10 @@ class Traced(NamedTuple):
     # Turns a peak rate into the pieces' `rate`.
     rate: Callable[[float], np.ndarray]
     rounding: float  # Values closer than this, relatively, may differ only by rounding.
+    loose_floats: list[str]  # Where `init` has Python floats outside any module.
+
+    def parts(self) -> list[Trace]:
+        return [part for parts in self.functions().values() for part in parts]
 
     def functions(self) -> dict[str, list[Trace]]:
         """The traces that stand for each of the user's arguments."""
@@ -132,79 +136,97 @@ def trace_problem(problem: Problem, platform: str) -> Traced:
         report = None if problem.metrics is None else trace(metrics, trained, carried)
     with _blame("schedule(rate, steps)"):
         to_rate, schedule = _read_schedule(problem)
-    rate = _shapes(to_rate(1.0))
 
-    def trace_optimizer(factory: Callable[..., Any]) -> Optimizer:
-        as_tree, structures = model.structure.unflatten, []
-
-        def make(rate: Any) -> Any:
-            tx = factory(learning_rate=schedule(rate))
-            if not (hasattr(tx, "init") and hasattr(tx, "update")):
-                raise TypeError(f"it returned a {type(tx).__name__}, not an optimizer.")
-            return optax.with_extra_args_support(tx)
-
-        def init(trained: Any, rate: Any) -> Any:
-            state, structure = jax.tree.flatten(make(rate).init(as_tree(trained)))
-            structures.append(structure)
-            return list(map(jnp.asarray, state))
-
-        def step(carry: Any, *inputs: Any) -> Any:
-            (trained, carried, state), (*where, rate) = carry, inputs
-            held = list(slope.constants.values())
-            value, grad, carried_next = traces.call(
-                slope, held, trained, carried, *where
-            )
-            params, grad = as_tree(trained), as_tree(grad)
-            updates, state = make(rate).update(
-                grad,
-                structures[0].unflatten(state),
-                params,
-                value=value,
-                grad=grad,
-                value_fn=lambda p: loss_at(jax.tree.leaves(p), carried, *where)[0],
-            )
-            trained = jax.tree.leaves(optax.apply_updates(params, updates))
-            if jax.tree.structure(state) != structures[0]:
-                raise TypeError("its update changes the structure of its state.")
-            return (
-                trained,
-                carried_next,
-                list(map(jnp.asarray, jax.tree.leaves(state))),
-            ), value
-
-        def point(trained: Any, state: Any) -> Any:
-            return jax.tree.leaves(
-                _point(structures[0].unflatten(state), as_tree(trained))
-            )
-
-        first = trace(init, trained, rate)
-        state = _shapes(first.result)
-        # A plain loop lets a state's dtypes widen in its first steps. Ours start wide.
-        for _ in range(4):
-            stepped = trace(
-                step, (trained, carried, state), data, rows, _SEED, _STEP, rate
-            )
-            if (after := _shapes(stepped.result[0][2])) == state:
-                break
-            state = after
-        else:
-            raise TypeError("the shapes in its state keep changing.")
-        if state != _shapes(first.result):
-            first = trace(lambda *args: _cast(init(*args), state), trained, rate)
-        moved = trace(point, trained, state)
-        return Optimizer(first, stepped, moved if moved.ops else None)
-
+    shapes = trained, carried, data, rows, _SEED, _STEP, _shapes(to_rate(1.0))
     optimizers = {}
     for name, factory in problem.factories.items():
         try:
-            optimizers[name] = trace_optimizer(factory)
+            optimizers[name] = _trace_optimizer(
+                lambda rate, factory=factory: factory(learning_rate=schedule(rate)),
+                slope,
+                loss_at,
+                model.structure,
+                shapes,
+                trace,
+            )
         except Exception as error:
             raise _optimizer_error(name, error) from error
     dtype = [*dtypes, score.result.dtype][0]
     eps = float(
         jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.floating) else np.float32).eps
     )
-    return Traced(start, slope, score, report, names, optimizers, to_rate, eps**0.75)
+    return Traced(
+        start,
+        slope,
+        score,
+        report,
+        names,
+        optimizers,
+        to_rate,
+        eps**0.75,
+        model.loose_floats,
+    )
+
+
+def _trace_optimizer(
+    make: Callable[[Any], Any],
+    gradient: Trace,
+    loss_at: Callable[..., Any],
+    structure: Any,
+    shapes: tuple[Any, ...],
+    trace: Callable[..., Trace],
+) -> Optimizer:
+    """`make(rate)` gives it, and `shapes` are the gradient's arguments and the rate."""
+    as_tree, structures = structure.unflatten, []
+
+    def build(rate: Any) -> Any:
+        tx = make(rate)
+        if not (hasattr(tx, "init") and hasattr(tx, "update")):
+            raise TypeError(f"it returned a {type(tx).__name__}, not an optimizer.")
+        return optax.with_extra_args_support(tx)
+
+    def init(trained: Any, rate: Any) -> Any:
+        state, structure = jax.tree.flatten(build(rate).init(as_tree(trained)))
+        structures.append(structure)
+        return list(map(jnp.asarray, state))
+
+    def step(carry: Any, *inputs: Any) -> Any:
+        (trained, carried, state), (*where, rate) = carry, inputs
+        held = list(gradient.constants.values())
+        value, grad, after = traces.call(gradient, held, trained, carried, *where)
+        params, grad = as_tree(trained), as_tree(grad)
+        updates, state = build(rate).update(
+            grad,
+            structures[0].unflatten(state),
+            params,
+            value=value,
+            grad=grad,
+            value_fn=lambda p: loss_at(jax.tree.leaves(p), carried, *where)[0],
+        )
+        trained = jax.tree.leaves(optax.apply_updates(params, updates))
+        state, structure = jax.tree.flatten(state)
+        if structure != structures[0]:
+            raise TypeError("its update changes the structure of its state.")
+        return (trained, after, list(map(jnp.asarray, state))), value
+
+    def point(trained: Any, state: Any) -> Any:
+        return jax.tree.leaves(_point(structures[0].unflatten(state), as_tree(trained)))
+
+    trained, carried, *inputs, rate = shapes
+    first = trace(init, trained, rate)
+    state = _shapes(first.result)
+    # A plain loop lets a state's dtypes widen in its first steps. Ours start wide.
+    for _ in range(4):
+        stepped = trace(step, (trained, carried, state), *inputs, rate)
+        if (widened := _shapes(stepped.result[0][2])) == state:
+            break
+        state = widened
+    else:
+        raise TypeError("the shapes in its state keep changing.")
+    if state != _shapes(first.result):
+        first = trace(lambda *args: _cast(init(*args), state), trained, rate)
+    moved = trace(point, trained, state)
+    return Optimizer(first, stepped, moved if moved.ops else None)
 
 
 def _read_schedule(problem: Problem) -> tuple[Callable[..., Any], Callable[..., Any]]:

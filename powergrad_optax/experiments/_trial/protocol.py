@@ -1,22 +1,28 @@
 """Tunes and then confirms every optimizer, sharing the runs among the workers."""
 
 import queue
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from concurrent import futures
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from powergrad_optax.experiments._runs import devices, threads
+from powergrad_optax.experiments._runs import devices, threads, traces
 from powergrad_optax.experiments._runs.checkpoints import Folder
 from powergrad_optax.experiments._runs.devices import Workers
 from powergrad_optax.experiments._trial import resume as _resume
 from powergrad_optax.experiments._trial import search as _search
 from powergrad_optax.experiments._trial import training as _training
 from powergrad_optax.experiments._trial.problem import Problem, Traced
-from powergrad_optax.experiments._trial.training import CONFIRM, TUNE, Record, Run
+from powergrad_optax.experiments._trial.training import (
+    CONFIRM,
+    TUNE,
+    Record,
+    Run,
+    Trainer,
+)
 
-_USUAL_TUNING_RUNS = 13
+_USUAL_TUNING_RUNS = 12
 
 
 class Outcome(NamedTuple):
@@ -33,84 +39,102 @@ def run_protocol(
     progress: bool | None,
 ) -> dict[str, Outcome]:
     names, blank = list(traced.optimizers), _training.blank_record(problem, traced)
-    trainers = [
-        _training.Trainer(problem, traced, workers._replace(devices=(device,)))
-        for device in workers.devices
-    ]
-    count = workers.threads or len(trainers) * devices.count_threads(
-        workers, _training.bytes_for_a_run(traced)
-    )
-    idle: queue.SimpleQueue[_training.Trainer] = queue.SimpleQueue()
-    for i in range(count):
-        idle.put(trainers[i % len(trainers)])
-
-    with threads.thread_pool(workers, count, 0, progress) as pool:
-
-        def make(run: Run, report: Callable[[int], None]) -> Record:
-            trainer = idle.get()
-            try:
-                return trainer.make(run, report)
-            finally:
-                idle.put(trainer)
-
-        def make_and_save(run: Run) -> Record:
-            record = make(run, pool.report)
-            if folder:
-                _resume.save_run(folder, names, run, record)
-            return record
-
-        def submit(
-            task: Callable[..., Record], run: Run, *args: object
-        ) -> futures.Future:
-            for trainer in trainers[:count]:
-                trainer.lower(run.optimizer)
-            return pool.submit(task, run, *args)
-
+    plans = {name: _plan(name, seeds, traced.rounding, blank) for name in names}
+    trainers = _assign_devices(problem, traced, workers)
+    with threads.thread_pool(workers, len(trainers), 0, progress) as pool:
+        runner = _Runner(trainers, pool, workers, folder, seeds)
         with devices.together(workers):
             if folder:
-                _resume.open_checkpoint(
-                    folder,
-                    problem,
-                    traced,
-                    workers,
-                    lambda run: submit(make, run, lambda _: pool.report(0)).result(),
-                )
-
-        plans = {name: _plan(name, seeds, traced.rounding, blank) for name in names}
-        ahead = dict.fromkeys(names, _USUAL_TUNING_RUNS + seeds)  # For the bar.
-        asked = made = 0
-
-        def start(run: Run) -> futures.Future:
-            """Processes take the runs in turn. Another's run gives None here."""
-            nonlocal asked, made
-            asked, future = asked + 1, futures.Future()
-            ahead[run.optimizer] = max(ahead[run.optimizer] - 1, seeds) * (
-                run.stage == TUNE
-            )
-            if asked % workers.processes != workers.rank:
-                future.set_result(None)
-            elif folder and (record := _resume.load_run(folder, names, run)):
-                future.set_result(record)
-            else:
-                made, future = made + 1, submit(make_and_save, run)
-            pool.bar.total = problem.steps * (
-                made + sum(ahead.values()) // workers.processes
-            )
-            return future
-
+                _resume.open_checkpoint(folder, problem, traced, workers, runner.remake)
         outcomes, waiting = {}, {}
         answers: dict[str, Any] = dict.fromkeys(names)
         while answers:
             with devices.together(workers):
                 for name, records in answers.items():
                     try:
-                        waiting[name] = list(map(start, plans[name].send(records)))
+                        runs = plans[name].send(records)
                     except StopIteration as end:
-                        outcomes[name], ahead[name] = end.value, 0
+                        outcomes[name] = end.value
+                    else:
+                        waiting[name] = list(map(runner.start, runs))
                 answers = _collect(waiting, everything=workers.processes > 1)
             if workers.processes > 1:
                 answers = {name: _exchange(x, blank) for name, x in answers.items()}
     return {name: outcomes[name] for name in names}
+
+
+def _assign_devices(
+    problem: Problem, traced: Traced, workers: Workers
+) -> list[Trainer]:
+    """A trainer for each thread. Threads on one device share theirs."""
+    size = max(traces.bytes_needed(x, [True] * len(x.inputs)) for x in traced.parts())
+    count = workers.threads or len(workers.devices) * devices.count_threads(
+        workers, size
+    )
+    trainers = [
+        Trainer(problem, traced, workers._replace(devices=(device,)))
+        for device in workers.devices[:count]
+    ]
+    return [trainers[i % len(trainers)] for i in range(count)]
+
+
+class _Runner:
+    """Gets a run from the checkpoint or a thread, or leaves it to another process."""
+
+    def __init__(
+        self,
+        trainers: list[Trainer],
+        pool: threads.Pool,
+        workers: Workers,
+        folder: Folder | None,
+        seeds: int,
+    ) -> None:
+        self.trainers, self.pool, self.workers = trainers, pool, workers
+        self.folder, self.seeds = folder, seeds
+        self.idle: queue.SimpleQueue[Trainer] = queue.SimpleQueue()
+        for trainer in trainers:
+            self.idle.put(trainer)
+        self.names = list(trainers[0].traced.optimizers)
+        # The runs that each optimizer will probably still ask for.
+        self.ahead = dict.fromkeys(self.names, _USUAL_TUNING_RUNS + seeds)
+        self.asked = self.made = 0
+
+    def start(self, run: Run) -> futures.Future:
+        """Processes take the runs in turn. Another's run gives None here."""
+        processes, future = self.workers.processes, futures.Future()
+        self.asked += 1
+        if self.asked % processes != self.workers.rank:
+            future.set_result(None)
+        elif self.folder and (saved := _resume.load_run(self.folder, self.names, run)):
+            future.set_result(saved)
+        else:
+            self.made += 1
+            future = self._submit(run, self.pool.report, self.folder)
+        ahead = max(self.ahead[run.optimizer] - 1, self.seeds)
+        self.ahead[run.optimizer] = ahead if run.stage == TUNE else 0
+        runs = self.made + sum(self.ahead.values()) // processes
+        self.pool.bar.total = runs * self.trainers[0].problem.steps
+        return future
+
+    def remake(self, run: Run) -> Record:
+        """Makes a run now, and neither saves nor counts it."""
+        return self._submit(run, lambda _: self.pool.report(0), None).result()
+
+    def _submit(self, run: Run, report: Any, folder: Folder | None) -> futures.Future:
+        def make() -> Record:
+            trainer = self.idle.get()
+            try:
+                record = trainer.make(run, report)
+            finally:
+                self.idle.put(trainer)
+            if folder:
+                _resume.save_run(folder, self.names, run, record)
+            return record
+
+        for trainer in self.trainers:
+            for compile_ in trainer.compiled.lower(run.optimizer):
+                self.pool.submit(compile_)  # Side by side, and not as each is needed.
+        return self.pool.submit(make)
 
 
 def _plan(
