@@ -90,11 +90,16 @@ def _inline(
             outs = _inline(flat, _branch_for(platform, branches), ins[1:], platform)
         else:
             outs = tuple(_new(flat, var) for var in eqn.outvars)
-            stream = eqn.ctx.threefry_partitionable if "random" in name else None
+            stream = _is_partitionable(eqn) if "random" in name else None
             params, effects = _unplaced(eqn), bool(eqn.effects)
             flat.ops.append(Op(eqn.primitive, params, ins, outs, effects, stream))
         slots.update(zip(eqn.outvars, outs, strict=True))
     return list(map(read, body.outvars))
+
+
+def _is_partitionable(eqn: core.JaxprEqn) -> bool:
+    with eqn.ctx.manager:
+        return jax.config.jax_threefry_partitionable  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _new(flat: Trace, var: Any) -> int:
