@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+# The core, and what leans hardest on the versions of JAX and of the extras.
+LOWEST_TESTS = tests/core tests/test_example.py $(patsubst %,tests/experiments/test_%.py,\
+	plots statistics storage sweep_devices sweep_programs sweep_scalars trial_models)
 # pip compiles no bytecode here, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 

@@ -44,12 +44,9 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.xdist_group("reproduce")  # It shares compilations with the docs' snippet.
 def test_reproduce_writes_everything_and_repeats_itself(folder, capsys):
-    def reproduce(seed):
-        assert main(["reproduce", "--quick", "--seed", seed]) == 0
-        return {n: experiments.load(out / f"{n}.nc") for n in runs.DATASETS}
-
+    assert main(["reproduce", "--quick", "--seed", "3"]) == 0
     out = folder / "powergrad-reproduce"
-    first = reproduce("3")
+    first = {name: experiments.load(out / f"{name}.nc") for name in runs.DATASETS}
     printed, report = capsys.readouterr().out, (out / "report.md").read_text("utf-8")
     assert all(says in printed and says in report for says in claims.CLAIMS.values())
     for name in FIGURES:
@@ -59,7 +56,7 @@ def test_reproduce_writes_everything_and_repeats_itself(folder, capsys):
     np.testing.assert_array_equal(first["v4"]["start_point"], starts)
     assert first["v1"]["value"].dtype == np.float64
     assert (first.pop("costs")["seconds_per_step"] > 0).all()
-    second = reproduce("3")
+    second = runs.run_all(runs.Setup(seed=3, limits=(300, 1000)))
     assert all(first[name].identical(second[name]) for name in first)
 
 

@@ -24,9 +24,9 @@ _MOST_OPS = 1000
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 bitcast_convert_type ceil clamp
     convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow
-    is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt
-    square sub tan tanh xor""".split()
+    is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or
+    polynomial pow rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square sub tan tanh xor""".split()
 )
 _REDUCTIONS = {
     "reduce_sum": lax.add,
