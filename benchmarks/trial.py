@@ -132,7 +132,7 @@ def verdicts() -> None:
 PEAK = """
 import resource, optax
 from benchmarks.trial import *
-with_trial({}, {}, seeds={}, optimizers={{"adam": optax.adam}})
+with_trial({}, {}, seeds={}, threads=2, optimizers={{"adam": optax.adam}})
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
 """
 
@@ -144,7 +144,7 @@ def memory() -> None:
         (SMALL, 20_000, 5),
         (LARGE, 10, 5),
         (LARGE, 100, 5),
-        (LARGE, 10, 200),
+        (LARGE, 10, 170),
     ):
         peak = subprocess.check_output([sys.executable, "-c", PEAK.format(*case)])
         timing.row("-".join(map(str, case[0])), *case[1:], int(peak))
@@ -153,7 +153,7 @@ def memory() -> None:
 if __name__ == "__main__":
     small, large = (
         functools.partial(speed, SMALL, 2000, 3),
-        functools.partial(speed, LARGE, 100, 3),
+        functools.partial(speed, LARGE, 100, 2),
     )
     timing.main(
         {"small": small, "large": large, "verdicts": verdicts, "memory": memory}

@@ -168,7 +168,7 @@ def test_an_optimizer_that_skips_a_bad_batch_goes_on():
     )
 
 
-def test_new_data_steps_apart_seeds_and_threads_compile_nothing():
+def test_new_data_seeds_and_threads_compile_nothing():
     first = small_trial()
     with count_compilations() as compiled:
         assert_same_trial(small_trial(threads=1), first)

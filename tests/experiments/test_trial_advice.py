@@ -77,6 +77,11 @@ def test_one_bad_seed_does_not_end_the_search():
         assert abs(tuning.best) <= search.DECADE // 8
 
 
+def test_an_optimizer_that_breaks_at_tiny_rates_is_still_tuned():
+    tuning = tune(lambda x, seed: math.inf if x < -9 else valley(x + 2))
+    assert tuning.best == -2 * search.DECADE
+
+
 def test_the_rate_is_safe_on_both_seeds():
     tuning = tune(lambda x, seed: math.inf if x > -0.7 * seed else 2.0**-x)
     assert -1 <= tuning.best / search.DECADE <= -0.7

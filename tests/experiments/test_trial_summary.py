@@ -14,7 +14,7 @@ from powergrad_optax.experiments._trial import optimizers, protocol, results
 from powergrad_optax.experiments._trial.problem import Problem, Traced
 from powergrad_optax.experiments._trial.search import HIGHEST, Tuning
 from powergrad_optax.experiments._trial.training import Record
-from tests.experiments.trials import assert_same_trial, fixture_trial
+from tests.experiments.trials import fixture_trial
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "trials"
 ONE, INF = np.array([1, 1.1, 0.9, 1.05, 0.95]), np.inf
@@ -59,8 +59,14 @@ CASES = [
             "no credit",
         ],
     ),
-    ((ONE, ONE / 2, ONE), ['Use "adam, b2=0.99"', "not shown to help", "b2=0.99)"]),
-    ((ONE, ONE * [0.2, 1, 0.3, 1.1, 0.4]), ['Keep "adam"', "too few", "checkpoint"]),
+    (
+        (ONE, ONE / 2, ONE),
+        ['Use "adam, b2=0.99"', "not shown to help", "choice of rates", "b2=0.99)"],
+    ),
+    (
+        (ONE, ONE * [0.2, 1, 0.3, 1.1, 0.4]),
+        ['Keep "adam"', "too few", "seeds=", "had lower values", "checkpoint"],
+    ),
     (
         (ONE - 1, np.zeros(5) - 9),
         ["difference", 'All seeds agree exactly for "adam, b2=0.99"'],
@@ -127,5 +133,6 @@ def test_the_first_releases_result_and_checkpoint_still_open(tmp_path):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The checkpoint .* cannot be proved")
         resumed = fixture_trial(folder)
-    assert_same_trial(resumed.assign_attrs(saved.attrs), saved)
-    assert resumed["seconds_per_step"].equals(saved["seconds_per_step"])  # None ran.
+    # The same timings show that no run was made anew.
+    kept = ["learning_rate", "value", "verdict", "metrics", "seconds_per_step"]
+    xr.testing.assert_equal(resumed[kept], saved[kept])

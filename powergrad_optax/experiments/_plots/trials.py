@@ -121,7 +121,8 @@ def _draw_effects(result: xr.Dataset, colours: list[str], ax: Axes) -> None:
         ax.plot(
             place([-margin, margin]), [i, i], color="0.87", lw=12, solid_capstyle="butt"
         )
-        ax.plot(place([low, high]), [i, i], color=colours[i], lw=2)
+        if np.isfinite(result["value"].values[i]).any():
+            ax.plot(place([low, high]), [i, i], color=colours[i], lw=2)
         marker = "o" if np.isfinite(effect) else "x"
         ax.plot(place(effect), i, marker, color=colours[i], clip_on=False)
     labels = [

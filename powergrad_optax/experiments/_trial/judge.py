@@ -14,7 +14,7 @@ from powergrad_optax.experiments._trial.search import Tuning
 
 _ALPHA = 0.05
 _MOST_SEEDS = 1000
-# Below this fraction of its start, a value swings tenfold either way with the rate.
+# Below this fraction of its start, a value may swing tenfold either way by luck.
 _SOLVED, _SOLVED_SWING = 1e-10, math.log(100)
 
 

@@ -3,6 +3,7 @@
 Rates lie on a lattice, and are named by their whole-numbered place on it.
 """
 
+import functools
 import math
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple
@@ -53,9 +54,15 @@ def scout(probe: Callable[[int], float], start: float, rounding: float) -> Guess
         start: The value before any step.
         rounding: The relative error of a value.
     """
-    place, best, misses = LOWEST, None, 0
-    lowest = start - rounding * abs(start)
-    while place <= HIGHEST and misses < 2 and math.isfinite(start):
+    probe = functools.cache(probe)
+    if start == math.inf:
+        return Guess(-3 * DECADE, start)
+    # An optimizer may break on steps so small that they underflow.
+    first = next((p for p in range(LOWEST, 1, DECADE) if probe(p) < math.inf), None)
+    if first is None:
+        return Guess(LOWEST, start)
+    place, best, misses, lowest = first, None, 0, start - rounding * abs(start)
+    while place <= HIGHEST and misses < 2:
         value = probe(place)
         if value < lowest:
             best, lowest, misses = place, value, 0

@@ -84,8 +84,10 @@ def _quantity(result: xr.Dataset) -> str:
 
 def _interval(one: xr.Dataset) -> str:
     effect, low, high = (one[f"effect{end}"].item() for end in ("", "_low", "_high"))
-    if math.isinf(high) or low == (0 if one.attrs["scale"] == "ratio" else -math.inf):
-        return "runs diverged"
+    if np.isinf(one["value"]).any():
+        return "diverged"
+    if low == (0 if one.attrs["scale"] == "ratio" else -math.inf):
+        return "the baseline diverged"
     return f"{effect:.3g} ({low:.3g} to {high:.3g})"
 
 
@@ -109,15 +111,15 @@ def _advise(result: xr.Dataset) -> Iterator[str]:
         yield f"Keep {use}: no other optimizer was shown to be better."
     else:
         yield f'Use {use}: it beats "{baseline}".'
-    if (second := next(name for name in names if name != winner)) != baseline:
-        verb = "also beats" if winner != baseline else "beats"
-        verb = verb if beats(second) else "was not shown to beat"
-        role = (
-            "the runner-up" if names[0] == winner else "the one with the lowest values"
-        )
-        yield f'It {verb} {role}, "{second}".'
-    else:
+    second = next(name for name in names if name != winner)
+    if names[0] != winner:
+        yield f'"{second}" had lower values, but its lead is not established.'
+    elif second == baseline:
         yield "That is also the runner-up."
+    elif beats(second):
+        yield f'It {"also " * (winner != baseline)}beats the runner-up, "{second}".'
+    else:
+        yield f'It was not shown to beat the runner-up, "{second}".'
     if plain := chosen["without_power"].item():
         if beats(plain):
             yield f'The power helps: without it, as "{plain}", it is worse.'
@@ -131,7 +133,12 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
     values, seeds = result["value"].values, result.sizes["seed"]
     diverged, has_rate = np.isinf(values).sum(1), result["learning_rate"].values > 0
     undecided = (result["verdict"].values == "undecided") & (diverged == 0)
-    needed = result["seeds_needed"].values
+    needed, low, high, margin = (
+        result[name].values
+        for name in ("seeds_needed", "effect_low", "effect_high", "grid_margin")
+    )
+    mirrored = 1 / margin if result.attrs["scale"] == "ratio" else -margin
+    is_open = (low < mirrored) | (high > margin)
 
     def names(chosen: Any) -> str:
         *most, last = (f'"{name}"' for name in result["optimizer"].values[chosen])
@@ -150,15 +157,16 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
             f"All seeds agree exactly for {names(found)}, so they say nothing about"
             " other initial parameters or batches."
         )
-    if (found := needed > 0).any():
+    if (found := undecided & is_open).any():
+        # The least that would decide fails half the time.
+        more = max(2 * seeds, math.ceil(1.5 * needed.max(initial=0, where=needed > 0)))
         yield (
             f"{seeds} seeds are too few to decide on {names(found)}. Call trial again"
-            f" with seeds={int(needed[found].max())}: given the same checkpoint folder"
-            " in both calls, it repeats neither the tuning nor these seeds."
+            f" with seeds={more}: given the same checkpoint folder in both calls, it"
+            " repeats neither the tuning nor these seeds."
         )
-    if (found := undecided & ~(needed > 0)).any():
+    if (found := undecided & ~is_open).any():
         yield (
-            f"For {names(found)}, the choice of rates could explain the gap to the"
-            " baseline. More seeds would decide only if the gap grew; with the same"
-            " checkpoint folder, they repeat no tuning."
+            f"For {names(found)}, the choice of rates could explain any gap to the"
+            " baseline, so more seeds are unlikely to decide."
         )
