@@ -32,7 +32,7 @@ def after_momentum(
     )
 
 
-def for_images(rivals: bool = True) -> list[dict[str, Factory]]:
+def for_images() -> list[dict[str, Factory]]:
     """A trial for each optimizer, so that the power is judged against its own."""
     adamw = functools.partial(optax.adamw, weight_decay=0.01)
     sgd = functools.partial(optax.sgd, momentum=0.9, nesterov=True)
@@ -41,14 +41,13 @@ def for_images(rivals: bool = True) -> list[dict[str, Factory]]:
         {name: factory, f"{name}, H=0.5": behind(pg.power_gradient(0.5), factory)}
         for name, factory in plain.items()
     )
-    if rivals:
-        for H in 0.75, 1.2:
-            adamws[f"adamw, H={H}"] = behind(pg.power_gradient(H), adamw)
-        for b2 in 0.99, 0.95:
-            adamws[f"adamw, b2={b2}"] = functools.partial(adamw, b2=b2)
-        adamws["adamw, clipped"] = behind(CLIP, adamw)
-        sgds["sgd, H=0.5 after"] = functools.partial(after_momentum, H=0.5)
-        sgds["sgd, clipped"] = behind(CLIP, sgd)
+    for H in 0.75, 1.2:
+        adamws[f"adamw, H={H}"] = behind(pg.power_gradient(H), adamw)
+    for b2 in 0.99, 0.95:
+        adamws[f"adamw, b2={b2}"] = functools.partial(adamw, b2=b2)
+    adamws["adamw, clipped"] = behind(CLIP, adamw)
+    sgds["sgd, H=0.5 after"] = functools.partial(after_momentum, H=0.5)
+    sgds["sgd, clipped"] = behind(CLIP, sgd)
     return [adamws, sgds, amsgrads]
 
 
@@ -66,7 +65,7 @@ def for_text(steps: int) -> dict[str, Factory]:
         return behind(CLIP, make)
 
     return {
-        **{f"adamw, b2={b2}": arm(optax.adamw, b2=b2) for b2 in (0.99, 0.999, 0.95)},
+        **{f"adamw, b2={b2}": arm(optax.adamw, b2=b2) for b2 in (0.99, 0.95)},
         "adamw, b2=0.99, nesterov": arm(optax.adamw, b2=0.99, nesterov=True),
         "lion": arm(optax.lion),
         "momentum": arm(after_momentum, H=1),

@@ -30,9 +30,9 @@ def mlp(classes: int, rngs: nnx.Rngs) -> nnx.Module:
     return perceptron([64, 64, classes], nnx.relu, 1, rngs)
 
 
-def sigmoid(classes: int, rngs: nnx.Rngs, gain: float = 4) -> nnx.Module:
+def sigmoid(classes: int, rngs: nnx.Rngs) -> nnx.Module:
     """A sigmoid's slope is at most ¼, so gradients vanish unless the gain is 4."""
-    return perceptron([32] * 5 + [classes], nnx.sigmoid, gain, rngs)
+    return perceptron([32] * 5 + [classes], nnx.sigmoid, 4, rngs)
 
 
 def patches(x: jax.Array, size: int) -> jax.Array:

@@ -12,7 +12,6 @@ TITLES = {
     "mlp": "MLP",
     "cnn": "CNN",
     "sigmoid": "Sigmoid network",
-    "sigmoid-gain-1": "Sigmoid, weights too small",
     "transformer": "Transformer",
 }
 

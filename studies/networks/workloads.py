@@ -1,6 +1,5 @@
 """Each network with its data, as the arguments of `trial`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,16 +21,9 @@ class Workload(NamedTuple):
 
 WORKLOADS = {
     "mlp": Workload(models.mlp, "images", 64, 2000, arms.for_images()),
-    "cnn": Workload(models.cnn, "images", 32, 2000, arms.for_images()),
+    "cnn": Workload(models.cnn, "images", 32, 2000, arms.for_images()[:2]),
     "sigmoid": Workload(models.sigmoid, "images", 64, 2000, arms.for_images()),
-    "sigmoid-gain-1": Workload(
-        functools.partial(models.sigmoid, gain=1),
-        "images",
-        64,
-        2000,
-        arms.for_images(rivals=False),
-    ),
-    "transformer": Workload(models.transformer, "text", 32, 500, [arms.for_text(500)]),
+    "transformer": Workload(models.transformer, "text", 32, 400, [arms.for_text(400)]),
 }
 
 
