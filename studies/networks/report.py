@@ -31,10 +31,12 @@ def describe(row: Row) -> str:
 
 def print_table(tables: dict[str, list[Row]]) -> None:
     cells = [{x["optimizer"]: describe(x) for x in rows} for rows in tables.values()]
-    print("", "optimizer", *map(TITLES.get, tables), "", sep=" | ")
+    print("| optimizer", *map(TITLES.get, tables), sep=" | ", end=" |\n")
     print("|---" * (len(tables) + 1) + "|")
     for name in cells[0]:
-        print("", name, *(column.get(name, "") for column in cells), "", sep=" | ")
+        print(
+            f"| {name}", *(x.get(name, "not run") for x in cells), sep=" | ", end=" |\n"
+        )
     print()
 
 
@@ -51,6 +53,7 @@ def draw(tables: dict[str, list[Row]], path: Path) -> None:
             ax.plot(values, [y] * len(values), ".", color=colour, alpha=0.5)
             ax.plot(row["value"], y, "|", color=colour, ms=13, mew=2.5)
         ax.set_title(TITLES[table], fontsize="medium")
+        ax.locator_params(axis="x", nbins=5)
         ax.grid(axis="y", alpha=0.25)
     axes[0].set_yticks(range(len(names)), names)
     axes[0].invert_yaxis()
