@@ -1,0 +1,99 @@
+"""Does the power pay where gradients are exact, and up to how much noise?
+
+develop   compares candidate recipes and rivals on problems that judge nothing
+short     judges the recipe on five other workloads, in 1,000 steps
+long      does the same in 5,000 steps
+lbfgs     gives L-BFGS as many gradients
+batches   varies the batch size, and measures how far two batches agree
+"""
+
+from pathlib import Path
+
+from studies import runner
+from studies.lownoise import lbfgs, noise
+from studies.lownoise.development import DEVELOPMENT, ROUNDS
+from studies.lownoise.optimizers import (
+    ADAM,
+    ADAM_RIVALS,
+    HALF,
+    MUON,
+    PLAIN,
+    RECIPE,
+    named,
+)
+from studies.lownoise.workloads import WORKLOADS
+from studies.runner import Study
+
+SHORT, LONG = 1000, 5000
+# The first two are development problems: a rule of thumb is fitted to them alone.
+BATCH_SIZES = {
+    "surrogate": [16, 64],
+    "terrain": [16, 64],
+    "image": [16, 64, 256],
+    "pinn": [16, 96],
+    "splats": [16, 64, 256],
+}
+
+
+def develop(study: Study) -> None:
+    for number, names in ROUNDS.items():
+        for name, make in DEVELOPMENT.items():
+            study.trial(
+                "development",
+                f"{number}-{name}",
+                **make()._asdict(),
+                steps=SHORT,
+                optimizers=named(*names),
+                **({"seeds": 8, "seed": 1} if number == 3 else {"seeds": 3}),
+            )
+
+
+def judge(study: Study, table: str, steps: int, seeds: int, *others: str) -> None:
+    optimizers = named(ADAM, RECIPE, *ADAM_RIVALS, MUON, *others)
+    for name, make in WORKLOADS.items():
+        study.trial(
+            table,
+            name,
+            **make()._asdict(),
+            steps=steps,
+            optimizers=optimizers,
+            seeds=seeds,
+        )
+
+
+def run_lbfgs(study: Study) -> None:
+    for name, make in WORKLOADS.items():
+        if study.again or not study.read("lbfgs", name):
+            study.write("lbfgs", name, lbfgs.measure(make(), [SHORT, LONG], seeds=3))
+
+
+def batches(study: Study) -> None:
+    for name, sizes in BATCH_SIZES.items():
+        workload = (DEVELOPMENT | WORKLOADS)[name]()
+        # The judged workloads have their full batch in the table of short runs.
+        for size in sizes if name in WORKLOADS else [*sizes, None]:
+            trial = f"{name}-{size or 'full'}"
+            adam, *_ = study.trial(
+                "batches",
+                trial,
+                **workload._asdict(),
+                steps=SHORT,
+                batch_size=size,
+                optimizers=named(ADAM, RECIPE, PLAIN),
+                seeds=8,
+            )
+            if size and (study.again or not study.read("agreement", trial)):
+                cosine = noise.agreement(workload, size, adam["learning_rate"], SHORT)
+                study.write("agreement", trial, [{"cosine": cosine}])
+
+
+PARTS = {
+    "develop": develop,
+    "short": lambda study: judge(study, "short", SHORT, 8, HALF),
+    "long": lambda study: judge(study, "long", LONG, 5),
+    "lbfgs": run_lbfgs,
+    "batches": batches,
+}
+
+if __name__ == "__main__":
+    runner.main(PARTS, Path(__file__).parent, __doc__)
