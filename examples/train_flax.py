@@ -1,86 +1,125 @@
-"""Trains a Flax classifier on handwritten digits, with and without the power.
+"""Solves a differential equation with a Flax network, with and without the power.
 
-The network is a stack of sigmoids, whose gradients vanish: the case in which the
-power helps, on average over seeds. On a network that trains well already, expect no
-gain. docs/networks.md has the measurements.
+This physics-informed network learns a damped oscillation from its equation alone.
+Its gradients are exact, which is where the power can pay. Two rivals run beside
+default Adam: Adam with h_adam's b2, and Adam with both of its decays tuned, which
+does as well as the power. docs/low-noise.md has the measurements.
 """
 
-import time
+import argparse
+import functools
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 from flax import nnx
-from sklearn import datasets, model_selection
 
 import powergrad_optax as pg
 
-STEPS = 1000
-BATCH_SIZE = 64
-# The best rate for plain AMSGrad on a grid of half decades. The power keeps it.
-AMSGRAD = optax.amsgrad(optax.linear_schedule(0.01, 0, STEPS))
+STEPS, CHUNK = 2000, 50
+# Each has the peak learning rate that `experiments.trial` found best for it.
 OPTIMIZERS = {
-    "AMSGrad": AMSGRAD,
-    "power + AMSGrad": optax.chain(pg.power_gradient(0.5), AMSGRAD),
+    "Adam": (optax.adam, 0.0562),
+    "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0178),
+    "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0316),
+    "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0316),
 }
 
-Data = tuple[np.ndarray, np.ndarray]
+# The equation is u'' + 4u' + 404u = 0, with u = 1 and u' = 0 at the start.
+POINTS = np.linspace(0, 1, 64, dtype=np.float32)[:, None]
+TIMES = np.linspace(0, 1, 400, dtype=np.float32)[:, None]
+TRUTH = np.exp(-2 * TIMES) * (np.cos(20 * TIMES) + 0.1 * np.sin(20 * TIMES))
 
 
-def load_digits() -> tuple[Data, Data]:
-    """The training and held-out sets of 8×8 images, which ship with scikit-learn."""
-    images, labels = datasets.load_digits(return_X_y=True)
-    x, x_test, y, y_test = model_selection.train_test_split(
-        np.float32(images / 16), labels, test_size=0.25, random_state=0
-    )
-    return (x, y), (x_test, y_test)
+class Network(nnx.Module):
+    def __init__(self, seed: int | jax.Array) -> None:
+        glorot = nnx.initializers.glorot_uniform()
+        linear = functools.partial(nnx.Linear, kernel_init=glorot, rngs=nnx.Rngs(seed))
+        self.hidden = nnx.List([linear(1, 32), linear(32, 32), linear(32, 32)])
+        self.output = linear(32, 1)
+
+    def __call__(self, t: jax.Array) -> jax.Array:
+        x = 2 * t - 1
+        for layer in self.hidden:
+            x = jnp.tanh(layer(x))
+        return self.output(x)
 
 
-def build(tx: optax.GradientTransformation) -> tuple[nnx.Module, nnx.Optimizer]:
-    rngs, layers = nnx.Rngs(0), []
-    for _ in range(5):
-        layers += [nnx.Linear(64, 64, rngs=rngs), nnx.sigmoid]
-    model = nnx.Sequential(*layers, nnx.Linear(64, 10, rngs=rngs))
-    return model, nnx.Optimizer(model, tx, wrt=nnx.Param)
+def loss(model: Network) -> jax.Array:
+    """How far the network is from obeying the equation. It never sees the solution."""
+
+    def with_slope(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(model, (t,), (jnp.ones_like(t),))
+
+    (u, du), (_, ddu) = jax.jvp(with_slope, (POINTS,), (np.ones_like(POINTS),))
+    residual = (ddu + 4 * du) / 404 + u
+    return jnp.mean(residual**2) + 0.1 * ((u[0, 0] - 1) ** 2 + du[0, 0] ** 2 / 404)
 
 
 @nnx.jit
-def train_step(
-    model: nnx.Module, optimizer: nnx.Optimizer, images: jax.Array, labels: jax.Array
-) -> jax.Array:
-    def loss_fn(model: nnx.Module) -> jax.Array:
-        logits = model(images)
-        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
-
-    loss, grads = nnx.value_and_grad(loss_fn)(model)
-    optimizer.update(model, grads)
-    return loss
+def error(model: Network) -> jax.Array:
+    return jnp.linalg.norm(model(TIMES) - TRUTH) / np.linalg.norm(TRUTH)
 
 
-def train(tx: optax.GradientTransformation, data: Data) -> nnx.Module:
-    images, labels = data
-    model, optimizer = build(tx)
-    batches = np.random.default_rng(0).integers(len(labels), size=(STEPS, BATCH_SIZE))
-    losses = []
-    for step, rows in enumerate(batches, 1):
-        losses.append(train_step(model, optimizer, images[rows], labels[rows]))
-        if step % 250 == 0:
-            print(
-                f"  step {step}/{STEPS}: loss {np.mean(losses[-100:]):.4f}", flush=True
-            )
-    return model
+@nnx.jit
+def take_steps(model: Network, optimizer: nnx.Optimizer) -> None:
+    """A step is so cheap that it pays to compile a loop of them."""
+
+    def step(_: int, carry: tuple) -> tuple:
+        model, optimizer = carry
+        optimizer.update(model, nnx.grad(loss)(model))
+        return carry
+
+    nnx.fori_loop(0, CHUNK, step, (model, optimizer))
 
 
-def main() -> None:
-    data, (images, labels) = load_digits()
-    build(optax.identity())  # Start JAX, so that the first timing does not pay for it.
-    for name, tx in OPTIMIZERS.items():
-        print(name, flush=True)
-        start = time.perf_counter()
-        model = train(tx, data)
-        seconds = time.perf_counter() - start
-        accuracy = np.mean(model(images).argmax(axis=1) == labels)
-        print(f"  held-out accuracy {accuracy:.1%}, {seconds:.1f} s with compilation")
+def schedule(rate: float) -> optax.Schedule:
+    """A short warm-up, then a decay to zero."""
+    up = STEPS // 20
+    ramps = (
+        optax.linear_schedule(0, rate, up),
+        optax.linear_schedule(rate, 0, STEPS - up),
+    )
+    return optax.join_schedules(ramps, [up])
+
+
+def train(tx: optax.GradientTransformation, seed: int) -> tuple[Network, list[float]]:
+    """The trained network, and its error after each chunk of steps."""
+    model, errors = Network(seed), []
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    for _ in range(STEPS // CHUNK):
+        take_steps(model, optimizer)
+        errors.append(float(error(model)))
+    return model, errors
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
+    parser.add_argument("--picture", type=Path, default=Path("powergrad-example.png"))
+    args = parser.parse_args(argv)
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.5), layout="constrained")
+    left.plot(TIMES, TRUTH, color="0.85", linewidth=6, label="true solution")
+    print(f"Error against the true solution after {STEPS} steps:", flush=True)
+    for name, (make, rate) in OPTIMIZERS.items():
+        tx = make(schedule(rate))
+        runs = sorted((train(tx, seed) for seed in args.seeds), key=lambda r: r[1][-1])
+        (_, best), (model, median), (_, worst) = runs[0], runs[len(runs) // 2], runs[-1]
+        spread = f"from {best[-1]:.2%} to {worst[-1]:.2%}"
+        print(f"  {name:17} median {median[-1]:6.2%}, {spread}", flush=True)
+        [line] = left.plot(TIMES, model(TIMES), label=name)
+        steps, curves = range(CHUNK, STEPS + 1, CHUNK), np.array([r[1] for r in runs])
+        right.semilogy(steps, curves.T, color=line.get_color(), linewidth=0.8)
+    left.set(title="What the median run learnt", xlabel="t", ylabel="u")
+    right.set(title="Every run", xlabel="step", ylabel="relative error")
+    figure.legend(loc="outside right upper")
+    args.picture.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.picture, dpi=110)
+    print(f"The picture is in {args.picture}.")
 
 
 if __name__ == "__main__":

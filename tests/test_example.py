@@ -1,10 +1,27 @@
 import re
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib import pyplot
+
 from examples import train_flax
 
 
-def test_both_models_learn_the_digits(capsys):
-    train_flax.main()
-    accuracies = re.findall(r"held-out accuracy ([\d.]+)%", capsys.readouterr().out)
-    assert len(accuracies) == len(train_flax.OPTIMIZERS)
-    assert min(map(float, accuracies)) > 90
+def test_the_true_solution_has_no_loss():
+    def solution(t):
+        return jnp.exp(-2 * t) * (jnp.cos(20 * t) + jnp.sin(20 * t) / 10)
+
+    np.testing.assert_allclose(solution(train_flax.TIMES), train_flax.TRUTH, atol=1e-5)
+    assert jax.jit(lambda: train_flax.loss(solution))() < 1e-10
+
+
+def test_the_power_beats_default_adam_on_other_seeds(tmp_path, capsys, monkeypatch):
+    two = {name: train_flax.OPTIMIZERS[name] for name in ("Adam", "h_adam, H=0.75")}
+    monkeypatch.setattr(train_flax, "OPTIMIZERS", two)
+    picture = tmp_path / "new" / "learnt.png"
+    train_flax.main(["--seeds", *"56789", "--picture", str(picture)])
+    pyplot.close("all")
+    adam, power = map(float, re.findall(r"median +([\d.]+)%", capsys.readouterr().out))
+    assert power < adam / 2
+    assert pyplot.imread(picture).std() > 0

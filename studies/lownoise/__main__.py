@@ -5,16 +5,19 @@ short     judges the recipe on five other workloads, in 1,000 steps
 long      does the same in 5,000 steps
 lbfgs     gives L-BFGS as many gradients
 batches   varies the batch size, and measures how far two batches agree
+example   finds the learning rates of examples/train_flax.py
 """
 
 from pathlib import Path
 
+from examples import train_flax
 from studies import runner
 from studies.lownoise import lbfgs, noise
 from studies.lownoise.development import DEVELOPMENT, ROUNDS
 from studies.lownoise.optimizers import (
     ADAM,
     ADAM_RIVALS,
+    BEFORE_ADAM,
     HALF,
     MUON,
     PLAIN,
@@ -32,6 +35,8 @@ BATCH_SIZES = {
     "image": [16, 64, 256],
     "pinn": [16, 96],
     "splats": [16, 64, 256],
+    "ode": [16],
+    "table": [16, 64],
 }
 
 
@@ -70,8 +75,7 @@ def run_lbfgs(study: Study) -> None:
 def batches(study: Study) -> None:
     for name, sizes in BATCH_SIZES.items():
         workload = (DEVELOPMENT | WORKLOADS)[name]()
-        # The judged workloads have their full batch in the table of short runs.
-        for size in sizes if name in WORKLOADS else [*sizes, None]:
+        for size in *sizes, None:
             trial = f"{name}-{size or 'full'}"
             adam, *_ = study.trial(
                 "batches",
@@ -79,12 +83,26 @@ def batches(study: Study) -> None:
                 **workload._asdict(),
                 steps=SHORT,
                 batch_size=size,
-                optimizers=named(ADAM, RECIPE, PLAIN),
+                optimizers=named(ADAM, RECIPE, PLAIN, BEFORE_ADAM),
                 seeds=8,
+                seed=2,
             )
             if size and (study.again or not study.read("agreement", trial)):
                 cosine = noise.agreement(workload, size, adam["learning_rate"], SHORT)
                 study.write("agreement", trial, [{"cosine": cosine}])
+
+
+def example(study: Study) -> None:
+    study.trial(
+        "example",
+        "oscillator",
+        lambda model, batch, key: train_flax.loss(model),
+        train_flax.Network,
+        train_flax.STEPS,
+        evaluate=train_flax.error,
+        optimizers=named(ADAM, RECIPE, HALF, *ADAM_RIVALS[:3]),
+        seeds=10,
+    )
 
 
 PARTS = {
@@ -93,6 +111,7 @@ PARTS = {
     "long": lambda study: judge(study, "long", LONG, 5),
     "lbfgs": run_lbfgs,
     "batches": batches,
+    "example": example,
 }
 
 if __name__ == "__main__":

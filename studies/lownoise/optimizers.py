@@ -15,6 +15,7 @@ ADAM = "adam b1=0.9 b2=0.999"
 PLAIN = "adam b1=0.9 b2=0.99"
 RECIPE = f"H=0.75 > {PLAIN}"
 HALF = f"H=0.5 > {PLAIN}"
+BEFORE_ADAM = f"H=0.5 > {ADAM}"
 # The best of their kinds on the development problems.
 ADAM_RIVALS = [
     PLAIN,
