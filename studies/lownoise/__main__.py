@@ -5,14 +5,15 @@ short     judges the recipe on five other workloads, in 1,000 steps
 long      does the same in 5,000 steps
 lbfgs     gives L-BFGS as many gradients
 batches   varies the batch size, and measures how far two batches agree
-example   finds the learning rates of examples/train_flax.py
+example   tunes and judges the optimizers of examples/train_flax.py, at two lengths
+pictures  draws the pictures from the tables
 """
 
 from pathlib import Path
 
 from examples import train_flax
 from studies import runner
-from studies.lownoise import lbfgs, noise
+from studies.lownoise import lbfgs, noise, pictures
 from studies.lownoise.development import DEVELOPMENT, ROUNDS
 from studies.lownoise.optimizers import (
     ADAM,
@@ -87,31 +88,36 @@ def batches(study: Study) -> None:
                 seeds=8,
                 seed=2,
             )
-            if size and (study.again or not study.read("agreement", trial)):
-                cosine = noise.agreement(workload, size, adam["learning_rate"], SHORT)
+            if study.again or not study.read("agreement", trial):
+                rate = adam["learning_rate"]
+                cosine = noise.agreement(workload, size, rate, SHORT) if size else 1.0
                 study.write("agreement", trial, [{"cosine": cosine}])
+    pairs = (RECIPE, ADAM), (RECIPE, PLAIN), (BEFORE_ADAM, ADAM)
+    study.write("rule", "cosine", [noise.fit_rule(study, *pair) for pair in pairs])
 
 
 def example(study: Study) -> None:
-    study.trial(
-        "example",
-        "oscillator",
-        lambda model, batch, key: train_flax.loss(model),
-        train_flax.Network,
-        train_flax.STEPS,
-        evaluate=train_flax.error,
-        optimizers=named(ADAM, RECIPE, HALF, *ADAM_RIVALS[:3]),
-        seeds=10,
-    )
+    for name, length, seeds in ("oscillator", 1, 30), ("oscillator-long", 5, 10):
+        study.trial(
+            "example",
+            name,
+            lambda model, batch, key: train_flax.loss(model),
+            train_flax.Network,
+            length * train_flax.STEPS,
+            evaluate=train_flax.error,
+            optimizers=named(ADAM, RECIPE, HALF, *ADAM_RIVALS[:3]),
+            seeds=seeds,
+        )
 
 
 PARTS = {
     "develop": develop,
     "short": lambda study: judge(study, "short", SHORT, 8, HALF),
-    "long": lambda study: judge(study, "long", LONG, 5),
+    "long": lambda study: judge(study, "long", LONG, 8),
     "lbfgs": run_lbfgs,
     "batches": batches,
     "example": example,
+    "pictures": pictures.draw,
 }
 
 if __name__ == "__main__":

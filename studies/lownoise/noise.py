@@ -4,10 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from scipy import stats
 
 from studies.lownoise.models import Workload
+from studies.lownoise.workloads import WORKLOADS
+from studies.runner import Row, Study
 
 
 def agreement(workload: Workload, batch_size: int, rate: float, steps: int) -> float:
@@ -33,3 +37,32 @@ def agreement(workload: Workload, batch_size: int, rate: float, steps: int) -> f
 
     keys = jax.random.split(jax.random.key(1), (steps, 2))
     return float(jax.lax.scan(step, (start, tx.init(start)), keys)[1].mean())
+
+
+def points(study: Study, optimizer: str, rival: str, held_out: bool) -> np.ndarray:
+    """The agreements, and the gains over `rival`, in the trials of batch sizes."""
+    cosines = {row["trial"]: row["cosine"] for row in study.read("agreement")}
+    value = {(r["trial"], r["optimizer"]): r["value"] for r in study.read("batches")}
+    return np.transpose(
+        [
+            (cosine, value[trial, rival] / value[trial, optimizer])
+            for trial, cosine in cosines.items()
+            if (trial.split("-")[0] in WORKLOADS) == held_out
+        ]
+    )
+
+
+def fit_rule(study: Study, optimizer: str, rival: str) -> Row:
+    """Fits the log of the gain on development problems, and predicts the others."""
+    x, gain = points(study, optimizer, rival, held_out=False)
+    slope, intercept = np.polyfit(x, np.log(gain), 1)
+    x, gain = points(study, optimizer, rival, held_out=True)
+    misses = np.log(gain) - (slope * x + intercept)
+    return {
+        "optimizer": optimizer,
+        "rival": rival,
+        "slope": slope,
+        "intercept": intercept,
+        "r_squared": 1 - np.mean(misses**2) / np.var(np.log(gain)),
+        "rank_correlation": stats.spearmanr(x, gain).statistic,
+    }

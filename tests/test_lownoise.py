@@ -1,0 +1,82 @@
+"""The low-noise study: that it runs, and that it measures what it says."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import powergrad_optax as pg
+from studies import runner
+from studies.lownoise import __main__ as study
+from studies.lownoise import lbfgs, noise, optimizers, workloads
+from studies.lownoise.models import Workload
+
+RESULTS = Path(study.__file__).parent / "results"
+
+
+@pytest.mark.parametrize("make", (study.DEVELOPMENT | study.WORKLOADS).values())
+def test_every_loss_takes_a_batch(make):
+    loss, init, data, *_ = make()
+    batch = jax.tree.map(lambda x: x[:16], data)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(data))
+    assert (
+        jax.eval_shape(lambda k: loss(init(k), batch, k), jax.random.key(0)).size == 1
+    )
+
+
+def test_the_recipe_is_h_adam():
+    gradients = np.random.default_rng(0).normal(size=(5, 3)).astype(np.float32)
+
+    def updates(tx):
+        start = tx.init(gradients[0])
+        return jax.lax.scan(lambda s, g: tx.update(g, s)[::-1], start, gradients)[1]
+
+    for name, tx in [
+        (optimizers.RECIPE, pg.h_adam(0.1, H=0.75)),
+        (optimizers.ADAM, optax.adam(0.1)),
+    ]:
+        np.testing.assert_allclose(
+            updates(optimizers.build(name, 0.1)), updates(tx), 1e-4
+        )
+
+
+def test_the_true_solution_obeys_burgers_equation():
+    points, h = np.array([[-0.6, 0.2], [0.05, 0.5], [0.3, 0.9]]), 1e-4
+    u, right, left, later, earlier = (
+        workloads.burgers_solution(points + shift)
+        for shift in [(0, 0), (h, 0), (-h, 0), (0, h), (0, -h)]
+    )
+    np.testing.assert_allclose(
+        (later - earlier + u * (right - left)) / (2 * h),
+        workloads.VISCOSITY * (right - 2 * u + left) / h**2,
+        atol=1e-4,
+    )
+    start = workloads.burgers_solution(points * [1, 0])
+    np.testing.assert_allclose(start, -np.sin(np.pi * points[:, :1]))
+
+
+def test_lbfgs_keeps_to_its_budget():
+    scales = np.float32([1, 10, 100])
+    bowl = Workload(lambda p, x, key: 1 + x @ p**2, lambda key: jnp.ones(3), scales)
+    first, last = lbfgs.measure(bowl, [1, 40], seeds=1)
+    assert (first["value"], last["value"]) == pytest.approx((112, 1))
+
+
+def test_agreement_follows_the_ratio_of_signal_to_noise():
+    # Each row's gradient is 1 plus noise of variance 4, so 4 rows have a ratio of 1.
+    rows = np.float32(np.random.default_rng(0).normal(1, 2, (500, 200)))
+    slope = Workload(lambda p, x, key: (x @ p).mean(), lambda key: jnp.zeros(200), rows)
+    assert noise.agreement(slope, 4, 0.1, 40) == pytest.approx(0.5, abs=0.03)
+
+
+def test_the_tables_are_complete_and_give_the_pictures(tmp_path, monkeypatch):
+    results = shutil.copytree(RESULTS, tmp_path / "results")
+    monkeypatch.delattr(runner.experiments, "trial")  # Nothing is left to train.
+    folders = ["--results", str(results), "--images", str(tmp_path)]
+    runner.main(study.PARTS, tmp_path, "", [*study.PARTS, *folders])
+    assert len(list(tmp_path.glob("*.png"))) == 4
+    assert (results / "rule.csv").read_text() == (RESULTS / "rule.csv").read_text()
