@@ -3,7 +3,7 @@
 This physics-informed network learns a damped oscillation from its equation alone.
 Its gradients are exact, which is where the power can pay. Two rivals run beside
 default Adam: Adam with h_adam's b2, and Adam with both of its decays tuned, which
-does as well as the power. docs/low-noise.md has the measurements.
+does at least as well as the power. docs/low-noise.md has the measurements.
 """
 
 import argparse
@@ -23,7 +23,7 @@ STEPS, CHUNK = 2000, 50
 # Each has the peak learning rate that `experiments.trial` found best for it.
 OPTIMIZERS = {
     "Adam": (optax.adam, 0.0562),
-    "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0178),
+    "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0316),
     "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0316),
     "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0316),
 }

@@ -9,7 +9,12 @@ example   tunes and judges the optimizers of examples/train_flax.py, at two leng
 pictures  draws the pictures from the tables
 """
 
+from collections.abc import Callable
 from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
 
 from examples import train_flax
 from studies import runner
@@ -97,17 +102,35 @@ def batches(study: Study) -> None:
 
 
 def example(study: Study) -> None:
-    for name, length, seeds in ("oscillator", 1, 30), ("oscillator-long", 5, 10):
-        study.trial(
-            "example",
-            name,
-            lambda model, batch, key: train_flax.loss(model),
-            train_flax.Network,
-            length * train_flax.STEPS,
-            evaluate=train_flax.error,
-            optimizers=named(ADAM, RECIPE, HALF, *ADAM_RIVALS[:3]),
-            seeds=seeds,
-        )
+    """In the short runs luck can hide a good rate, so each trains eight networks."""
+    graph = nnx.graphdef(train_flax.Network(0))
+
+    def init(key: jax.Array) -> nnx.State:
+        keys = jax.random.split(key, 8)
+        return jax.vmap(lambda key: nnx.state(train_flax.Network(key)))(keys)
+
+    def each(measure: Callable, states: nnx.State) -> jax.Array:
+        return jax.lax.map(lambda state: measure(nnx.merge(graph, state)), states)
+
+    study.trial(
+        "example",
+        "oscillator",
+        lambda states, batch, key: each(train_flax.loss, states).sum(),
+        init,
+        train_flax.STEPS,
+        evaluate=lambda states: jnp.exp(jnp.log(each(train_flax.error, states)).mean()),
+        optimizers=named(ADAM, RECIPE, PLAIN, "adam b1=0.95 b2=0.95"),
+    )
+    study.trial(
+        "example",
+        "oscillator-long",
+        lambda model, batch, key: train_flax.loss(model),
+        train_flax.Network,
+        5 * train_flax.STEPS,
+        evaluate=train_flax.error,
+        optimizers=named(ADAM, RECIPE, HALF, *ADAM_RIVALS[:3]),
+        seeds=10,
+    )
 
 
 PARTS = {

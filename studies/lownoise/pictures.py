@@ -30,7 +30,7 @@ BEST = "best rival"
 STYLES = {
     RECIPE: {"label": "h_adam, H=0.75", "color": "#D55E00", "marker": "o"},
     PLAIN: {"label": "Adam, b2=0.99 (no power)", "color": "#56B4E9", "marker": "s"},
-    BEST: {"label": "Best tuned Adam", "color": "#0072B2", "marker": "D"},
+    BEST: {"label": "Best of the tuned Adams", "color": "#0072B2", "marker": "D"},
     MUON: {"label": "Muon", "color": "#009E73", "marker": "^"},
     "l-bfgs": {"label": "L-BFGS", "color": "0.35", "marker": "x"},
     BEFORE_ADAM: {
@@ -40,6 +40,7 @@ STYLES = {
     },
 }
 GAIN = "times lower than default Adam"
+Gains = dict[str, np.ndarray]
 
 
 def draw(study: Study) -> None:
@@ -56,7 +57,7 @@ def draw(study: Study) -> None:
         plt.close(figure)
 
 
-def gains(study: Study, table: str, trial: str) -> dict[str, np.ndarray]:
+def gains(study: Study, table: str, trial: str) -> Gains:
     """Each optimizer's gain over default Adam, and the ends of its interval."""
     rows = study.read(table, trial)
     found = {
@@ -73,27 +74,18 @@ def gains(study: Study, table: str, trial: str) -> dict[str, np.ndarray]:
 
 
 def headline(study: Study) -> Figure:
-    figure, ax = plt.subplots(figsize=(7.2, 3.4), layout="constrained")
-    lines = {title: gains(study, "short", name) for name, title in TITLES.items()}
-    lines = {
-        "Oscillator PINN (our best case)": gains(study, "example", "oscillator")
-    } | lines
-    lines["Neural field, in batches of 16"] = gains(study, "batches", "image-16")
-    _dots(ax, lines, [RECIPE, PLAIN, BEST])
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return figure
+    panels = _panels(study)
+    for title, trial in zip(panels, ["oscillator", "oscillator-long"], strict=True):
+        best = {
+            "Oscillator PINN\n(picked as a best case)": gains(study, "example", trial)
+        }
+        panels[title] = best | panels[title]
+    return _dots(panels, [RECIPE, PLAIN, BEST], height=3.7, most=50)
 
 
 def lengths(study: Study) -> Figure:
-    figure, axes = plt.subplots(
-        1, 2, figsize=(9, 4.4), sharex=True, sharey=True, layout="constrained"
-    )
-    for ax, table in zip(axes, ("short", "long"), strict=True):
-        lines = {title: gains(study, table, name) for name, title in TITLES.items()}
-        _dots(ax, lines, [RECIPE, PLAIN, BEST, MUON, "l-bfgs"])
-        ax.set_title(f"{study.read(table)[0]['steps']:,} steps")
-    _legend(figure, axes[0])
-    return figure
+    names = [RECIPE, PLAIN, BEST, MUON, "l-bfgs"]
+    return _dots(_panels(study), names, height=4.6, most=20)
 
 
 def batch_sizes(study: Study) -> Figure:
@@ -117,7 +109,7 @@ def batch_sizes(study: Study) -> Figure:
         ax.axhline(1, color="black", linewidth=0.8)
         ax.minorticks_off()
     _ratio_ticks(axes[0].yaxis)
-    axes[0].set_ylabel(GAIN)
+    axes[0].set(ylabel=GAIN, ylim=(0.3, 16))
     _legend(figure, axes[0])
     return figure
 
@@ -142,20 +134,41 @@ def agreement(study: Study) -> Figure:
     return figure
 
 
-def _dots(ax: Axes, lines: dict[str, dict[str, np.ndarray]], names: list[str]) -> None:
-    for name, shift in zip(names, np.linspace(-1, 1, len(names)), strict=True):
-        places = np.arange(len(lines)) + shift * (0.13 + 0.04 * len(names))
-        missing = np.full(3, np.nan)
-        gain, low, high = np.transpose([x.get(name, missing) for x in lines.values()])
-        ax.plot(gain, places, linestyle="", markersize=5, **STYLES[name])
-        ax.hlines(places, low, high, STYLES[name]["color"], linewidth=0.9)
-    for place in range(0, len(lines), 2):
-        ax.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
-    ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlabel=f"final loss or error, {GAIN}")
-    ax.set(ylim=(len(lines) - 0.5, -0.5))
-    ax.set_yticks(range(len(lines)), list(lines))
-    _ratio_ticks(ax.xaxis)
+def _panels(study: Study) -> dict[str, dict[str, Gains]]:
+    return {
+        heading: {title: gains(study, table, name) for name, title in TITLES.items()}
+        for heading, table in [("Short runs", "short"), ("Five times longer", "long")]
+    }
+
+
+def _dots(
+    panels: dict[str, dict[str, Gains]], names: list[str], height: float, most: float
+) -> Figure:
+    """A gain above `most` is written out at the edge."""
+    figure, axes = plt.subplots(
+        1, len(panels), figsize=(8.6, height), sharey=True, layout="constrained"
+    )
+    shifts = np.linspace(-1, 1, len(names)) * (0.13 + 0.04 * len(names))
+    for ax, (heading, lines) in zip(axes, panels.items(), strict=True):
+        for name, shift in zip(names, shifts, strict=True):
+            places = np.arange(len(lines)) + shift
+            gain, low, high = np.transpose([x[name] for x in lines.values()])
+            ax.plot(gain, places, linestyle="", markersize=5, **STYLES[name])
+            ax.hlines(places, low, high, STYLES[name]["color"], linewidth=0.9)
+            for x, place in zip(gain[gain > most], places[gain > most], strict=True):
+                text = f"{STYLES[name]['label']}: {float(f'{x:.2g}'):,.0f}× → "
+                ax.text(most, place, text, ha="right", va="center", fontsize=8)
+        for place in range(0, len(lines), 2):
+            ax.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
+        ax.axvline(1, color="black", linewidth=0.8)
+        ax.set(title=heading, xscale="log", xlim=(0.3, most))
+        ax.set_yticks(range(len(lines)), list(lines))
+        ax.set_ylim(len(lines) - 0.5, -0.5)
+        _ratio_ticks(ax.xaxis)
+    label = f"Final loss or error, {GAIN}. Exact gradients, tuned rates, 95% intervals."
+    figure.supxlabel(label, fontsize=10)
+    _legend(figure, axes[0])
+    return figure
 
 
 def _ratio_ticks(axis: Any) -> None:
@@ -166,4 +179,5 @@ def _ratio_ticks(axis: Any) -> None:
 
 def _legend(figure: Figure, ax: Axes) -> None:
     entries = ax.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside upper center", ncols=5, frameon=False)
+    spacing = {"handletextpad": 0.3, "columnspacing": 1, "ncols": 5}
+    figure.legend(*entries, loc="outside upper center", frameon=False, **spacing)
