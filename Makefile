@@ -41,6 +41,8 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.training
 	$(BIN)/python -m benchmarks.step
 	$(BIN)/python -m benchmarks.sweep
+	$(BIN)/python -m benchmarks.trial
+	$(BIN)/python -m benchmarks.advice
 	$(BIN)/python -m benchmarks.reproduce
 
 $(BIN)/pip:

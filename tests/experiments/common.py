@@ -1,6 +1,9 @@
 """What the tests of `experiments` share."""
 
 import contextlib
+import socket
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -96,3 +99,30 @@ def count_compilations():
         yield events
     finally:
         active.clear()
+
+
+DISTRIBUTED = """
+import sys, jax
+rank, port, folder, devices = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", int(devices))
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(
+    address, 2, int(rank), cluster_detection_method="deactivate",
+    coordinator_bind_address=address, initialization_timeout=120,
+)
+"""
+
+
+def run_in_two_processes(program, folder, devices=1):
+    """Under `jax.distributed`. The program may use `jax`, `rank` and `folder`."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    command = [sys.executable, "-c", DISTRIBUTED + program]
+    processes = [
+        subprocess.Popen([*command, rank, port, folder, str(devices)]) for rank in "01"
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()

@@ -1,7 +1,6 @@
 """What `experiments` does in a process of its own, or with a terminal."""
 
 import io
-import socket
 import subprocess
 import sys
 
@@ -9,17 +8,9 @@ import pytest
 
 from powergrad_optax import experiments
 from powergrad_optax.experiments._runs import threads
-from tests.experiments.common import assert_same_runs, small_sweep
+from tests.experiments.common import assert_same_runs, run_in_two_processes, small_sweep
 
 WORKER = """
-import sys, jax
-rank, port, folder = sys.argv[1:]
-jax.config.update("jax_num_cpu_devices", 2)
-address = f"127.0.0.1:{port}"
-jax.distributed.initialize(
-    address, 2, int(rank), cluster_detection_method="deactivate",
-    coordinator_bind_address=address, initialization_timeout=120,
-)
 from powergrad_optax import experiments
 from tests.experiments.common import small_sweep
 
@@ -30,15 +21,7 @@ experiments.save(result, f"{folder}/{rank}.nc")
 
 
 def test_two_processes_share_the_work_and_both_get_the_result(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
-    command = [sys.executable, "-c", WORKER]
-    processes = [subprocess.Popen([*command, rank, port, tmp_path]) for rank in "01"]
-    try:
-        assert [process.wait(300) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    run_in_two_processes(WORKER, tmp_path, devices=2)
     for rank in "01":
         assert_same_runs(experiments.load(tmp_path / f"{rank}.nc"), small_sweep())
         assert len(list(tmp_path.glob(f"chunks-{rank}/chunk-*"))) == 3

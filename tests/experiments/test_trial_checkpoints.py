@@ -3,9 +3,6 @@
 import json
 import shutil
 import signal
-import socket
-import subprocess
-import sys
 import threading
 
 import jax
@@ -15,6 +12,7 @@ import pytest
 
 from powergrad_optax import experiments
 from powergrad_optax.experiments._trial.training import Trainer
+from tests.experiments.common import run_in_two_processes
 from tests.experiments.trials import (
     X,
     Y,
@@ -143,13 +141,6 @@ def test_a_changed_host_function_is_noticed(tmp_path):
 
 
 WORKER = """
-import sys, jax
-rank, port, folder = sys.argv[1:]
-address = f"127.0.0.1:{port}"
-jax.distributed.initialize(
-    address, 2, int(rank), cluster_detection_method="deactivate",
-    coordinator_bind_address=address, initialization_timeout=120,
-)
 from powergrad_optax import experiments
 from tests.experiments.trials import small_trial
 
@@ -160,15 +151,7 @@ experiments.save(result, f"{folder}/{rank}.nc")
 
 
 def test_two_processes_share_the_runs_and_both_get_the_result(finished, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
-    command = [sys.executable, "-c", WORKER]
-    processes = [subprocess.Popen([*command, rank, port, tmp_path]) for rank in "01"]
-    try:
-        assert [process.wait(300) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    run_in_two_processes(WORKER, tmp_path)
     total = len(list(finished[0].glob("*.npz")))
     for rank in "01":
         assert_same_trial(experiments.load(tmp_path / f"{rank}.nc"), finished[1])

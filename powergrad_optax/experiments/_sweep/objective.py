@@ -52,7 +52,7 @@ def trace_objective(given: Any, start: Any, args: Any, platform: str) -> Objecti
         key = (
             identify(value).code,
             value_dtype(start),
-            jax.tree.structure(start),
+            len(jax.tree.leaves(start)),
             jnp.result_type(float),
         )
     if key and (known := _derivatives.get(key)):
