@@ -41,7 +41,7 @@ GENERAL = {
     "least squares, 200 × 20": (lambda p: jnp.sum((MATRIX @ (p - 1)) ** 2), 20),
     "a curve through 100 points": (
         lambda p: jnp.mean(
-            (p[0] * jnp.tanh(p[1] * MATRIX[:100, 0]) - MATRIX[:100, 0]) ** 2
+            (p[0] * jnp.tanh(p[1] * MATRIX[:100, 0]) - MATRIX[:100, 1]) ** 2
         ),
         2,
     ),
