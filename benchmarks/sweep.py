@@ -108,16 +108,24 @@ def race(
         "sweep": functools.partial(ours, f, starts, steps),
         "peer": by_hand(run, f, starts, steps),
     }
-    # Rounding decides a few chaotic runs at the largest rates.
-    same = np.mean(np.isfinite(calls["sweep"]()) == np.isfinite(calls["peer"]()))
-    assert same > 0.98, f"The peer agrees with sweep on only {same:.1%} of runs."
+    # At the largest rates the motion is chaotic, so the peer does not agree even
+    # with itself from starts one ulp away.
+    converged = np.isfinite(calls["peer"]())
+    same = np.isfinite(calls["sweep"]()) == converged
+    nudged = (
+        np.isfinite(calls["peer"].func(RATES, np.nextafter(starts, 9))) == converged
+    )
+    assert 1 - same.mean() < 2 * (1 - nudged.mean()) + 0.002, "Chaos cannot explain it."
     t = interleave(calls, rounds=11 if starts.size < 5000 else 3)
     seconds = f"{np.median(t['sweep']):.3f} s"
-    row(name, f"{len(starts):,}", seconds, ratio(t["peer"], t["sweep"]), f"{same:.1%}")
+    agreement = f"{same.mean():.1%} ({nudged.mean():.1%})"
+    row(name, f"{len(starts):,}", seconds, ratio(t["peer"], t["sweep"]), agreement)
 
 
 def table(peer: str) -> None:
-    header("function", "starts", "sweep", f"{peer} ÷ sweep", "same outcome")
+    header(
+        "function", "starts", "sweep", f"{peer} ÷ sweep", "same outcome (peer nudged)"
+    )
 
 
 def peers() -> None:
