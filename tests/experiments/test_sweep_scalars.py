@@ -28,7 +28,7 @@ def rearranged(x):
         jnp.concatenate([x, x[:, :1]], 1),
         jnp.stack(list(x), 1),
         *jnp.split(x, [1], 1),
-        x[:, None, :2] * x[None, :, :2],
+        x[:, :2][:, None] * x[:, :2][None],
         x @ x.T,
         x.T @ x[:, 0],
         jnp.tensordot(x, x.T, ((1, 0), (0, 1))),
