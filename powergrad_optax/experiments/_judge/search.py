@@ -1,0 +1,164 @@
+"""The runs that one optimizer needs next, given those that it has made."""
+
+import math
+import statistics
+from typing import NamedTuple
+
+from powergrad_optax.experiments._judge import curve as _curve
+from powergrad_optax.experiments._judge.runs import (
+    FINAL,
+    ROUND,
+    SEARCH,
+    Costs,
+    Run,
+    of_stage,
+    shift,
+)
+
+LOWEST, HIGHEST = 1e-14, 1e10
+USUAL_TUNING_RUNS = 14
+# The rest is in decades. Round i has the seed i + 1, and two rounds run at a time.
+_OFFSETS = 0.08, -0.08, 0.04, -0.04, 0.06, -0.06, 0.02, -0.02
+_RETREAT = 0.2  # From a round that diverged.
+_CLIFF = 0.07  # A failure this close to a sound rate is a cliff, and not a slope.
+LEVEL_SPAN = 5.99  # Over so many level decades, the rate does not matter.
+
+
+class Plan(NamedTuple):
+    first_rate: float
+    seeds: int
+    max_runs: int | None = None
+
+
+class Valley(NamedTuple):
+    """What the search has seen on its seed."""
+
+    costs: dict[float, float]  # By rate, from the lowest up.
+    seed: int
+    best: float
+    # The lowest rate above the best that did worse than the lowest rate, if any did.
+    failed: float | None
+    top: float  # The highest rate below that one.
+
+    @property
+    def has_cliff(self) -> bool:
+        return self.failed is not None and _apart(self.top, self.failed) <= _CLIFF
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the cost was still falling at the last rate that was tried."""
+        rates, costs = list(self.costs), list(self.costs.values())
+        is_alone = costs.count(min(costs)) == 1
+        return is_alone and self.best in (rates[0], rates[-1])
+
+
+def next_runs(costs: Costs, plan: Plan) -> list[Run]:
+    """Runs that can be made side by side. There are none once the work is done."""
+    if of_stage(costs, FINAL):
+        return []
+    runs = tuning_runs(costs, plan.first_rate)
+    if plan.max_runs is not None:
+        runs = runs[: plan.max_runs - plan.seeds - len(costs)]
+    if runs or find_valley(costs) is None:
+        return runs
+    rate = _best_rate(costs)
+    return [Run(FINAL, seed, rate) for seed in range(plan.seeds)]
+
+
+def tuning_runs(costs: Costs, first_rate: float) -> list[Run]:
+    """What the search or the rounds still ask for."""
+    if not costs:
+        return [Run(SEARCH, 0, first_rate), Run(SEARCH, 0, shift(first_rate, -1))]
+    lowest = min(LOWEST, shift(first_rate, -3))
+    highest = max(HIGHEST, shift(first_rate, 3))
+    valley = find_valley(costs)
+    if valley is None:
+        # The rates were too high, or the seed is a bad one. Change both.
+        last = list(of_stage(costs, SEARCH))[-1]
+        retry = Run(SEARCH, max(last.seed, len(_OFFSETS)) + 1, shift(last.rate, -2))
+        return [retry] if retry.rate >= lowest else []
+
+    beyond = [r for r in _widen(valley, noise(costs)) if lowest <= r <= highest]
+    if rates := beyond or _narrow(valley):
+        return [Run(SEARCH, valley.seed, rate) for rate in rates]
+
+    done = len(of_stage(costs, ROUND))
+    if done == len(_OFFSETS):
+        return []
+    centre, pair = _best_rate(costs), enumerate(_OFFSETS[done : done + 2], done + 1)
+    return [Run(ROUND, seed, shift(centre, offset)) for seed, offset in pair]
+
+
+def find_valley(costs: Costs) -> Valley | None:
+    """None if every run has diverged."""
+    searched = of_stage(costs, SEARCH)
+    seed = max(run.seed for run in searched)
+    row = {run.rate: searched[run] for run in sorted(searched) if run.seed == seed}
+    finite = [cost for cost in row.values() if cost < math.inf]
+    if not finite:
+        return None
+    ties = [rate for rate, cost in row.items() if cost == min(finite)]
+    best = ties[len(ties) // 2]
+    failed = next((r for r, cost in row.items() if r > best and cost > finite[0]), None)
+    top = max(rate for rate in row if failed is None or rate < failed)
+    return Valley(row, seed, best, failed, top)
+
+
+def noise(costs: Costs) -> float:
+    """How far a round usually lies from the search's best cost; 0 before any round."""
+    best = min(of_stage(costs, SEARCH).values())
+    rounds = [cost for cost in of_stage(costs, ROUND).values() if cost < math.inf]
+    return statistics.median([abs(cost - best) for cost in rounds] or [0.0])
+
+
+def smooth_part(costs: Costs, valley: Valley) -> Costs:
+    """The tuning runs for a curve, which cannot follow a cliff or a bad seed."""
+    searched = {
+        Run(SEARCH, valley.seed, rate): cost
+        for rate, cost in valley.costs.items()
+        if rate <= valley.top or not valley.has_cliff
+    }
+    rounds = of_stage(costs, ROUND)
+    return searched | {run: cost for run, cost in rounds.items() if cost < math.inf}
+
+
+def _widen(valley: Valley, noise: float) -> list[float]:
+    """The next decade beyond each end that is not clearly worse than the best rate."""
+    rates, best = list(valley.costs), valley.costs[valley.best]
+    tolerance = max(0.01 * abs(best), 3 * noise)
+    level = [rate for rate in rates if valley.costs[rate] <= best + tolerance]
+    if _apart(level[0], level[-1]) > LEVEL_SPAN:
+        level = [valley.best] if valley.is_open else []
+    ends = (rates[0], -1), (rates[-1], 1)
+    return [shift(rate, decades) for rate, decades in ends if rate in level]
+
+
+def _narrow(valley: Valley) -> list[float]:
+    """The half decades around the best rate, and then the way to a cliff beside it."""
+    rates = list(valley.costs)
+    i = rates.index(valley.best)
+    neighbours = rates[max(i - 1, 0) : i + 2]
+    halves = [
+        shift(valley.best, math.copysign(0.5, rate - valley.best))
+        for rate in neighbours
+        if _apart(valley.best, rate) > 0.9
+    ]
+    is_at_edge = _apart(valley.best, valley.top) < 2 * _CLIFF
+    if halves or valley.failed is None or valley.has_cliff or not is_at_edge:
+        return halves
+    return [shift(valley.top, _apart(valley.top, valley.failed) / 2)]
+
+
+def _best_rate(costs: Costs) -> float:
+    """The curve's lowest point, among those whose rounds stay clear of any failure."""
+    valley = find_valley(costs)
+    assert valley is not None
+    diverged = [run for run, cost in of_stage(costs, ROUND).items() if cost == math.inf]
+    top = min([valley.top, *(shift(run.rate, -_RETREAT) for run in diverged)])
+    rates = _curve.grid(min(valley.costs), shift(top, -max(_OFFSETS)))
+    height = _curve.fit(smooth_part(costs, valley), rates).height
+    return shift(rates[height.argmin()], 0)
+
+
+def _apart(a: float, b: float) -> float:
+    return abs(math.log10(a / b))

@@ -1,0 +1,168 @@
+"""Compares tuned optimizers seed by seed, allowing for the error of their tuning."""
+
+import bisect
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from powergrad_optax.experiments._judge import curve as _curve
+from powergrad_optax.experiments._judge import search as _search
+from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH, Costs, of_stage
+
+_ALPHA = 0.05
+_MOST_SEEDS = 1000
+_DOUBT = 1.5  # A curve may lie so many standard errors below its fit.
+_LEAST_SHARED = 0.04  # So any number of seeds at one rate count as 25 at most.
+
+
+class Comparison(NamedTuple):
+    """An optimizer's cost less its rival's."""
+
+    effect: float
+    effect_low: float
+    effect_high: float
+    grid_margin: float  # The gap that rounding could explain.
+    seeds_needed: float  # NaN if it is decided, or if more seeds would not decide it.
+    verdict: str
+
+
+class _Tuned(NamedTuple):
+    judged: dict[tuple[str, int], float]  # The costs by stage and seed.
+    # How much lower the cost is at the best rate than at those of the judged runs:
+    likely_gain: float
+    possible_gain: float
+
+
+class _Sample(NamedTuple):
+    """The gaps between two optimizers, on the seeds where neither diverged."""
+
+    mean: float
+    spread: float
+    rounds: int
+    shared: float  # The part of a gap's variance that all final seeds have in common.
+
+    def half_width(self, finals: int, tail: float) -> float:
+        count = self.rounds + finals * _weight(finals, self.shared)
+        if count < 1.5:
+            return math.inf
+        return -special.stdtrit(count - 1, tail) * self.spread / math.sqrt(count)
+
+
+def judge(costs: Sequence[Costs], margin: float) -> list[list[Comparison]]:
+    """Every optimizer against every other. No gap within `margin` decides.
+
+    The comparisons with any one rival hold together at 95%, by Bonferroni's bound.
+    """
+    tuned, tail = list(map(_read, costs)), _ALPHA / 2 / max(len(costs) - 1, 1)
+    tie = Comparison(0.0, 0.0, 0.0, 0.0, math.nan, "undecided")
+    return [
+        [tie if a is b else _compare(a, b, tail, margin) for b in tuned] for a in tuned
+    ]
+
+
+def _read(costs: Costs) -> _Tuned:
+    valley = _search.find_valley(costs)
+    if valley is None:
+        return _Tuned({}, 0.0, 0.0)
+    # Rounds that came before the valley was found say nothing about it.
+    runs = list(costs)
+    found = runs.index(min(of_stage(costs, SEARCH), key=costs.__getitem__))
+    judged = [run for run in runs[found:] if run.stage != SEARCH]
+    rounds = [run.rate for run in judged if run.stage == ROUND]
+
+    used = [runs[-1].rate, *rounds]
+    others = _curve.grid(min(valley.costs), valley.failed or valley.top)
+    curve = _curve.fit(_search.smooth_part(costs, valley), np.hstack([used, others]))
+    fitted = curve.cost(curve.height)
+    level = np.average(fitted[: len(used)], weights=[4] + [1] * len(rounds))
+    floor = curve.cost(curve.height - _DOUBT * curve.error).min()
+    return _Tuned(
+        {(run.stage, run.seed): costs[run] for run in judged},
+        likely_gain=level - fitted.min(),
+        possible_gain=math.inf if valley.is_open else level - floor,
+    )
+
+
+def _compare(mine: _Tuned, theirs: _Tuned, tail: float, margin: float) -> Comparison:
+    if bool(mine.judged) != bool(theirs.judged):  # One diverged at every rate.
+        return _by_divergence(math.inf if theirs.judged else -math.inf, margin)
+    rounds, finals = (_gaps(mine, theirs, stage) for stage in (ROUND, FINAL))
+    sample = _summarise(rounds[np.isfinite(rounds)], finals[np.isfinite(finals)])
+
+    weight = _weight(len(finals), sample.shared)
+    lost, won = (
+        np.sum(rounds == end) + weight * np.sum(finals == end)
+        for end in (math.inf, -math.inf)
+    )
+    if 0.5 ** max(lost, won) < tail and not min(lost, won):  # A sign test.
+        return _by_divergence(math.inf if lost else -math.inf, margin)
+
+    def interval(seeds: int) -> tuple[float, float]:
+        """Whoever diverged at its final rate where the other did not cannot win."""
+        half = sample.half_width(seeds, tail)
+        below = math.inf if -math.inf in finals else _reach(half, mine, theirs)
+        above = math.inf if math.inf in finals else _reach(half, theirs, mine)
+        return sample.mean - below, sample.mean + above
+
+    def decides(seeds: int) -> bool:
+        low, high = interval(seeds)
+        return high < -margin or low > margin
+
+    seeds = int(np.isfinite(finals).sum())
+    if decides(seeds):
+        verdict, needed = "better" if sample.mean < 0 else "worse", math.nan
+    else:
+        needed = bisect.bisect(range(_MOST_SEEDS + 1), False, seeds, key=decides)
+        verdict, needed = "undecided", needed if needed <= _MOST_SEEDS else math.nan
+    return Comparison(sample.mean, *interval(seeds), margin, needed, verdict)
+
+
+def _by_divergence(gap: float, margin: float) -> Comparison:
+    return Comparison(gap, gap, gap, margin, math.nan, "better" if gap < 0 else "worse")
+
+
+def _gaps(mine: _Tuned, theirs: _Tuned, stage: str) -> np.ndarray:
+    """Infinite where one has diverged, and NaN where both have."""
+    seeds = [key for key in mine.judged if key[0] == stage and key in theirs.judged]
+    return np.array([mine.judged[key] - theirs.judged[key] for key in seeds])
+
+
+def _summarise(rounds: np.ndarray, finals: np.ndarray) -> _Sample:
+    gaps = np.hstack([rounds, finals])
+    if not gaps.any():
+        return _Sample(0.0, 0.0, len(rounds), 1.0)
+    # A rare blow-up must not hide a steady gap, so each is cut to twice the usual.
+    limit = 2 * np.median(np.abs(gaps[gaps != 0]))
+    gaps = np.clip(gaps, -limit, limit) / limit
+    shared = _shared_part(*np.split(gaps, [len(rounds)]))
+    weights = np.ones(len(gaps))
+    weights[len(rounds) :] = _weight(len(finals), shared)
+    mean = np.average(gaps, weights=weights)
+    variance = weights @ (gaps - mean) ** 2 / max(weights.sum() - 1, 0.5)
+    return _Sample(mean * limit, math.sqrt(variance) * limit, len(rounds), shared)
+
+
+def _shared_part(rounds: np.ndarray, finals: np.ndarray) -> float:
+    """Rounds vary by the seed and by the luck of their rate, finals by the seed alone.
+
+    So finals that vary less than half as much as the rounds mostly repeat one luck.
+    """
+    if len(finals) < 2 or not np.ptp(finals):
+        return 1.0
+    if len(rounds) < 2 or not np.ptp(rounds):
+        return _LEAST_SHARED
+    return max(1 - 4 * finals.var(ddof=1) / rounds.var(ddof=1), _LEAST_SHARED)
+
+
+def _weight(finals: int, shared: float) -> float:
+    """What each of so many final seeds counts for, where a round counts for 1."""
+    return 1 / (1 + max(finals - 1, 0) * shared)
+
+
+def _reach(half_width: float, one: _Tuned, other: _Tuned) -> float:
+    """How far the interval extends in `one`'s favour."""
+    handicap = max(one.likely_gain - other.likely_gain, 0)
+    return handicap + math.hypot(half_width, one.possible_gain)
