@@ -45,6 +45,13 @@ class Valley(NamedTuple):
         return self.failed is not None and _apart(self.top, self.failed) <= _CLIFF
 
     @property
+    def neighbours(self) -> list[float]:
+        """The best rate, and the next on each side."""
+        rates = list(self.costs)
+        i = rates.index(self.best)
+        return rates[max(i - 1, 0) : i + 2]
+
+    @property
     def is_open(self) -> bool:
         """Whether the cost was still falling at the last rate that was tried."""
         rates, costs = list(self.costs), list(self.costs.values())
@@ -135,12 +142,9 @@ def _widen(valley: Valley, noise: float) -> list[float]:
 
 def _narrow(valley: Valley) -> list[float]:
     """The half decades around the best rate, and then the way to a cliff beside it."""
-    rates = list(valley.costs)
-    i = rates.index(valley.best)
-    neighbours = rates[max(i - 1, 0) : i + 2]
     halves = [
         shift(valley.best, math.copysign(0.5, rate - valley.best))
-        for rate in neighbours
+        for rate in valley.neighbours
         if _apart(valley.best, rate) > 0.9
     ]
     is_at_edge = _apart(valley.best, valley.top) < 2 * _CLIFF

@@ -78,12 +78,14 @@ def _read(costs: Costs) -> _Tuned:
     curve = _curve.fit(_search.smooth_part(costs, valley), np.hstack([used, others]))
     fitted = curve.cost(curve.height)
     level = np.average(fitted[: len(used)], weights=[4] + [1] * len(rounds))
-    floor = curve.cost(curve.height - _DOUBT * curve.error).min()
-    return _Tuned(
-        {(run.stage, run.seed): costs[run] for run in judged},
-        likely_gain=level - fitted.min(),
-        possible_gain=math.inf if valley.is_open else level - floor,
-    )
+    possible = level - curve.cost(curve.height - _DOUBT * curve.error).min()
+    if valley.is_open:
+        possible = math.inf
+    elif len(rounds) < 4:  # Too few to show how rough the curve is, so expect the worst.
+        near = [valley.costs[rate] for rate in valley.neighbours]
+        possible = max(possible, max(near) - min(near))
+    by_seed = {(run.stage, run.seed): costs[run] for run in judged}
+    return _Tuned(by_seed, level - fitted.min(), possible)
 
 
 def _compare(mine: _Tuned, theirs: _Tuned, tail: float, margin: float) -> Comparison:
@@ -134,8 +136,8 @@ def _summarise(rounds: np.ndarray, finals: np.ndarray) -> _Sample:
     gaps = np.hstack([rounds, finals])
     if not gaps.any():
         return _Sample(0.0, 0.0, len(rounds), 1.0)
-    # A rare blow-up must not hide a steady gap, so each is cut to twice the usual.
-    limit = 2 * np.median(np.abs(gaps[gaps != 0]))
+    # A rare blow-up must not hide a steady gap, so none counts for more than this.
+    limit = 3 * np.median(np.abs(gaps[gaps != 0]))
     gaps = np.clip(gaps, -limit, limit) / limit
     shared = _shared_part(*np.split(gaps, [len(rounds)]))
     weights = np.ones(len(gaps))
