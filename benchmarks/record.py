@@ -67,7 +67,6 @@ MODELS = {
     "density": density,
     "ode": workloads.ode,
     "table": workloads.table,
-    "pinn": workloads.pinn,
 }
 
 

@@ -25,7 +25,7 @@ from powergrad_optax.experiments._statistics import (
     converged_fraction,
 )
 from powergrad_optax.experiments._sweep import sweep
-from powergrad_optax.experiments._trial import summary, trial
+from powergrad_optax.experiments._trial import summary, trial, trial_loop
 
 __all__ = [
     "LANDSCAPES",
@@ -44,4 +44,5 @@ __all__ = [
     "summary",
     "sweep",
     "trial",
+    "trial_loop",
 ]

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib import pyplot
+from powergrad_optax.experiments._trial.search import HIGHEST, Tuning
 
 from powergrad_optax import experiments
 from powergrad_optax.experiments._trial import optimizers, protocol, results
 from powergrad_optax.experiments._trial.problem import Problem, Traced
-from powergrad_optax.experiments._trial.search import HIGHEST, Tuning
 from powergrad_optax.experiments._trial.training import Record
 from tests.experiments.trials import fixture_trial
 

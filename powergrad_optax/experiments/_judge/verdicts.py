@@ -10,7 +10,13 @@ from scipy import special
 
 from powergrad_optax.experiments._judge import curve as _curve
 from powergrad_optax.experiments._judge import search as _search
-from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH, Costs, of_stage
+from powergrad_optax.experiments._judge.runs import (
+    FINAL,
+    ROUND,
+    SEARCH,
+    Costs,
+    of_stage,
+)
 
 _ALPHA = 0.05
 _MOST_SEEDS = 1000
@@ -81,7 +87,9 @@ def _read(costs: Costs) -> _Tuned:
     possible = level - curve.cost(curve.height - _DOUBT * curve.error).min()
     if valley.is_open:
         possible = math.inf
-    elif len(rounds) < 4:  # Too few to show how rough the curve is, so expect the worst.
+    elif (
+        len(rounds) < 4
+    ):  # Too few to show how rough the curve is, so expect the worst.
         near = [valley.costs[rate] for rate in valley.neighbours]
         possible = max(possible, max(near) - min(near))
     by_seed = {(run.stage, run.seed): costs[run] for run in judged}

@@ -14,7 +14,7 @@ from powergrad_optax._nesterov import NesterovState
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
 from powergrad_optax.experiments._paper.methods import METHODS, PAPER, Factory
 from powergrad_optax.experiments._runs.devices import count_cores
-from powergrad_optax.experiments._runs.storage import FORMAT_VERSION
+from powergrad_optax.experiments._runs.storage import SWEEP_FORMAT_VERSION
 from powergrad_optax.experiments._runs.threads import progress_bar
 from powergrad_optax.experiments._sweep import step_timer, sweep
 
@@ -199,5 +199,5 @@ def _measure_costs(setup: Setup) -> xr.Dataset:
     return xr.Dataset(
         {"seconds_per_step": (("landscape", "optimizer"), costs)},
         {"landscape": list(BOUNDED), "optimizer": list(_PAPER_RATES)},
-        {"format_version": FORMAT_VERSION},
+        {"format_version": SWEEP_FORMAT_VERSION},
     )

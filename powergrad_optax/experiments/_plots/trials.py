@@ -1,4 +1,4 @@
-"""A trial in three panels: its tuning, its training curves and its verdicts."""
+"""A trial in panels: its tuning, its training curves and its verdicts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,35 +10,44 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from powergrad_optax.experiments._plots import curves as _curves
-from powergrad_optax.experiments._trial import require_trial
+from powergrad_optax.experiments._trial import read_result
 
 
 def plot_trial(result: xr.Dataset, *, axes: Sequence[Axes] | None = None) -> Figure:
     """Draws a trial's value against the rate, its training curves and its effects.
 
-    A star marks the chosen rate, and a cross at the top a rate that diverged. A curve
-    is the median over the seeds, and its band their range. Each effect has its 95%
-    interval, over a grey bar for the gap that the choice of rates could explain.
+    A line joins the runs of the search, and small dots are the rounds. A star marks
+    the final runs' rate and median, and a cross at the top a rate that diverged. A
+    training curve is the median over the seeds, and its band their range. Each effect
+    has its 95% interval. A result of `trial_loop` has no training curves.
 
     Args:
-        result: What `trial` returned.
-        axes: Three axes to draw on. By default, those of a new figure.
+        result: What `trial` or `trial_loop` returned.
+        axes: Three axes to draw on, or two without training curves. By default, those
+            of a new figure.
 
     Returns:
         The figure.
     """
-    require_trial(result)
+    result = read_result(result)
+    panels = [_draw_tuning, _draw_training, _draw_effects]
+    if "training_loss" not in result:
+        panels.remove(_draw_training)
     if axes is None:
         from matplotlib import pyplot  # It picks a backend, so only when needed.
 
-        size = 13, max(4, 0.4 * result.sizes["optimizer"])
-        axes = list(pyplot.subplots(1, 3, figsize=size, layout="constrained")[1])
-    if isinstance(axes, Axes) or len(axes) != 3:
-        raise ValueError("axes must be three axes, as from pyplot.subplots(1, 3).")
+        size = 4.3 * len(panels), max(4, 0.4 * result.sizes["optimizer"])
+        _, axes = pyplot.subplots(1, len(panels), figsize=size, layout="constrained")
+    if axes is None or isinstance(axes, Axes) or len(axes) not in (len(panels), 3):
+        count = "three" if len(panels) == 3 else "two"
+        raise ValueError(
+            f"axes must be {count} axes, as from pyplot.subplots(1, {len(panels)})."
+        )
+    axes = list(axes)
+    if len(axes) > len(panels):
+        axes.pop(1).set_axis_off()
     colours = _curves.distinct_colours(result.sizes["optimizer"])
-    for draw, ax in zip(
-        (_draw_tuning, _draw_training, _draw_effects), axes, strict=True
-    ):
+    for draw, ax in zip(panels, axes, strict=True):
         draw(result, colours, ax)
     figure: Any = axes[0].figure
     return figure
@@ -46,33 +55,29 @@ def plot_trial(result: xr.Dataset, *, axes: Sequence[Axes] | None = None) -> Fig
 
 def _draw_tuning(result: xr.Dataset, colours: list[str], ax: Axes) -> None:
     rates, tried = result["rate"].values, result["tuning_value"].values
-    ends = []
+    finals, ends = np.median(result["value"].values, axis=1), []
     for i, colour in enumerate(colours):
-        # One seed ran at every rate, and makes the line. The other's are small dots.
-        main = (~np.isnan(tried[i])).sum(0).argmax()
-        values, best = tried[i, :, main], result["learning_rate"].values[i]
+        searched = np.isfinite(tried[i]).sum(0).argmax()  # The seed with the most runs.
+        values, rounds = tried[i, :, searched], np.delete(tried[i], searched, 1)
         finite, diverged = np.isfinite(values), np.isinf(tried[i]).any(1)
         ax.plot(rates[finite], values[finite], "o-", color=colour, ms=3, lw=1.2)
-        ax.plot(rates, np.delete(tried[i], main, 1), ".", color=colour, ms=3, alpha=0.5)
-        ax.plot(
-            best,
-            np.append(values[rates == best], np.nan)[0],
-            "*",
-            color=colour,
-            ms=13,
-            mec="white",
-            zorder=3,
-        )
+        ax.plot(rates, rounds, ".", color=colour, ms=3, alpha=0.5)
+        best = result["learning_rate"].values[i]
+        ax.plot(best, finals[i], "*", color=colour, ms=13, mec="white", zorder=3)
         top = np.full(diverged.sum(), 0.98 - 0.02 * i)
         ax.plot(
             rates[diverged], top, "x", color=colour, transform=ax.get_xaxis_transform()
         )
         ends.extend(values[finite][:1])
+    is_loss = result.attrs["evaluate"] == "training loss"
     ax.set(xscale="log", xlabel="peak learning rate", title="Tuning")
-    ax.set_ylabel(
-        "training loss" if result.attrs["evaluate"] != "evaluate" else "value"
-    )
-    _scale(ax, tried, ends)
+    ax.set_ylabel(f"{'training loss' if is_loss else 'value'}; {_good_way(result)}")
+    if not result.attrs["maximize"]:
+        _scale(ax, tried, ends)
+    elif ends:  # The runs that blew up lie below the rest.
+        high, low = tried[np.isfinite(tried)].max(), min(ends)
+        if tried[np.isfinite(tried)].min() < (bottom := 2 * low - high) < high:
+            ax.set_ylim(bottom, high + 0.1 * (high - low))
 
 
 def _draw_training(result: xr.Dataset, colours: list[str], ax: Axes) -> None:
@@ -149,6 +154,9 @@ def _draw_effects(result: xr.Dataset, colours: list[str], ax: Axes) -> None:
     ax.set(
         xlim=place([-reach, reach]), ylim=(len(labels) - 0.5, -0.5), title="Verdicts"
     )
-    ax.set_xlabel(
-        f"{'ratio to' if ratios else 'difference from'} the baseline; lower is better"
-    )
+    kind = "ratio to" if ratios else "difference from"
+    ax.set_xlabel(f"{kind} the baseline; {_good_way(result)}")
+
+
+def _good_way(result: xr.Dataset) -> str:
+    return "higher is better" if result.attrs["maximize"] else "lower is better"

@@ -31,6 +31,9 @@ class Folder(NamedTuple):
             f"Cannot use the checkpoint {self.path}: {reason}. Name a new folder."
         )
 
+    def damaged(self) -> ValueError:
+        return self.refusal(f"its {self.manifest.name} is damaged or not ours")
+
     def from_another(self, difference: str) -> ValueError:
         return self.refusal(f"it is from another {self.kind}: {difference}")
 
@@ -43,8 +46,8 @@ def read_folder(checkpoint: Any, kind: str, format_version: int) -> Folder | Non
     return Folder(Path(os.path.expanduser(checkpoint)), kind, format_version)
 
 
-def read_manifest(folder: Folder, settings: dict[str, Any]) -> dict[str, Any] | None:
-    """The manifest of a call with these settings, or None if the folder is new."""
+def read_manifest(folder: Folder) -> dict[str, Any] | None:
+    """None if the folder is new."""
     if folder.path.exists() and not folder.path.is_dir():
         raise ValueError(f"checkpoint must be a folder, but {folder.path} is a file.")
     folder.path.mkdir(parents=True, exist_ok=True)
@@ -59,16 +62,20 @@ def read_manifest(folder: Folder, settings: dict[str, Any]) -> dict[str, Any] | 
         manifest = json.loads(folder.manifest.read_bytes())
         if manifest["format_version"] > folder.format_version:
             raise folder.refusal("a later release of powergrad_optax wrote it")
-        saved = dict(manifest["settings"])
+        return manifest | {"settings": dict(manifest["settings"])}
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
-        raise folder.refusal(f"its {name} is damaged or not ours") from None
+        raise folder.damaged() from None
+
+
+def require_settings(
+    folder: Folder, saved: dict[str, Any], settings: dict[str, Any]
+) -> None:
     if differences := [
         f"{key} is {saved.get(key)} there and {settings.get(key)} here"
         for key in saved | settings
         if saved.get(key) != settings.get(key)
     ]:
         raise folder.from_another("; ".join(differences))
-    return manifest
 
 
 def write_manifest(folder: Folder, platform: str, **contents: Any) -> None:
@@ -116,7 +123,7 @@ def find_doubt(
     for name, now in found.items():
         saved = manifest.get("evidence", {}).get(name)
         if not isinstance(saved, dict) or saved.keys() != now.keys():
-            raise folder.refusal(f"its {folder.manifest.name} is damaged or not ours")
+            raise folder.damaged()
         if saved["data"] != now["data"]:
             raise folder.from_another(f"the data of {name} has changed")
         if saved["code"] != now["code"]:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from powergrad_optax.experiments._runs.files import write_atomically
 
-FORMAT_VERSION = 1
+SWEEP_FORMAT_VERSION, TRIAL_FORMAT_VERSION = 1, 2
 
 
 @functools.cache
@@ -30,7 +30,7 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Writes a result as compressed netCDF, whole or not at all.
 
     Args:
-        result: What `sweep` or `trial` returned, or a part of it.
+        result: What a sweep or a trial returned, or a part of it.
         path: The file to write. One that exists is replaced.
     """
     result = result.drop_encoding()
@@ -65,9 +65,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         raise ValueError(
             f"{path} is not a sweep's result or a trial's: it has no format_version."
         )
-    if version > FORMAT_VERSION:
+    is_trial = "baseline" in result.attrs
+    if version > (latest := TRIAL_FORMAT_VERSION if is_trial else SWEEP_FORMAT_VERSION):
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to"
-            f" {FORMAT_VERSION}. Upgrade powergrad_optax."
+            f" {latest}. Upgrade powergrad_optax."
         )
     return result

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from powergrad_optax.experiments._runs.storage import FORMAT_VERSION
+from powergrad_optax.experiments._runs.storage import SWEEP_FORMAT_VERSION
 
 Columns = dict[str, np.ndarray]
 OUT_OF_STEPS, CONVERGED, DIVERGED = range(3)
@@ -74,7 +74,7 @@ def to_dataset(
     coords["coordinate"] = _coordinate_labels(points)
     if len(record_at):
         coords["step"] = record_at
-    return xr.Dataset(variables, coords, attrs | {"format_version": FORMAT_VERSION})
+    return xr.Dataset(variables, coords, attrs | {"format_version": SWEEP_FORMAT_VERSION})
 
 
 def _coordinate_labels(points: Any) -> np.ndarray:

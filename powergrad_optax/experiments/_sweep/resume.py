@@ -30,12 +30,13 @@ def open_checkpoint(
         `prepare` gave for each job.
     """
     settings, platform = _describe(plan, described), plan.workers.platform
-    manifest = checkpoints.read_manifest(folder, settings)
+    manifest = checkpoints.read_manifest(folder)
     evidence, doubt = _evidence(plan), None
     if manifest:
+        checkpoints.require_settings(folder, manifest["settings"], settings)
         size = manifest.get("chunk_size")
         if not isinstance(size, int) or size < 1 or "samples" not in manifest:
-            raise folder.refusal("its sweep.json is damaged or not ours")
+            raise folder.damaged()
         plan = plan._replace(chunk_size=size)
         doubt = "an earlier release wrote it"
         if manifest["format_version"] > 1:

@@ -1,12 +1,18 @@
-"""Tuned optimizers, compared on one model.
+"""Tuned optimizers, compared on one model: two ways to make a run, for one judge.
 
-`call` reads the `batches` and the `optimizers`, and `problem` traces the user's
-functions on the arrays of a `model`. The `protocol` gives each optimizer a `search`,
-whose runs `training` makes with `compiled` programs and `resume` keeps. The `judge`
-compares them, for the `results` and their `summary`.
+Both read their `options` and `optimizers`. The `protocol` makes the runs that the judge
+asks for, and the `store` keeps their `records`. These become the `results`, with any
+`faults`, and their `summary`.
+
+`loop` is `trial_loop`, which leaves a run to the user. `call` is `trial`, which makes
+it itself: `problem` traces the user's functions on a `model` and its `batches`, and
+`slips` looks them over. The `trainers` share out the `scout` and the `training`, with
+`compiled` programs, and `resume` proves whose a checkpoint is.
 """
 
 from powergrad_optax.experiments._trial.call import trial
-from powergrad_optax.experiments._trial.summary import require_trial, summary
+from powergrad_optax.experiments._trial.loop import trial_loop
+from powergrad_optax.experiments._trial.results import read_result
+from powergrad_optax.experiments._trial.summary import summary
 
-__all__ = ["require_trial", "summary", "trial"]
+__all__ = ["read_result", "summary", "trial", "trial_loop"]

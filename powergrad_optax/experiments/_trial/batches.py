@@ -1,5 +1,6 @@
 """The data, the rows that each step takes, and the loss on all of them."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -63,24 +64,28 @@ def take(data: Any, rows: jax.Array) -> Any:
     )
 
 
-def mean_over(loss: Callable[[Any], jax.Array], data: Any, rows: int, size: int) -> Any:
+def fixed_order(rows: int, size: int | None) -> np.ndarray:
+    """For `mean_over`. Rows sorted by class would mislead a loss with BatchNorm."""
+    return np.random.RandomState(0).permutation(rows if size else 0).astype(np.int32)
+
+
+def mean_over(
+    loss: Callable[[Any], jax.Array], data: Any, order: jax.Array, size: int
+) -> jax.Array:
     """The mean of the loss over pieces of `size` rows, each weighted by its rows."""
 
-    def piece(first: Any, length: int) -> jax.Array:
-        batch = jax.tree.map(
-            lambda x: jax.lax.dynamic_slice_in_dim(x, first, length), data
-        )
-        value = loss(batch)
+    def piece(rows: jax.Array) -> jax.Array:
+        value = loss(take(data, rows))
         return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value
 
-    count, rest = divmod(rows, size)
-    mean = jax.lax.map(
-        lambda first: piece(first, size), jnp.arange(count) * size
-    ).mean()
+    count, rest = divmod(len(order), size)
+    pieces = order[: count * size].reshape(count, size)
     if not rest:
-        return mean
-    try:
-        last = piece(rows - rest, rest)
-    except (TypeError, ValueError, AssertionError):  # It takes only whole batches.
-        last = piece(rows - size, size)
-    return mean * (1 - rest / rows) + last * (rest / rows)
+        return jax.lax.map(piece, pieces).mean()
+    # A full piece stands in for the short last one, if the loss cannot take that.
+    values = jax.lax.map(piece, jnp.vstack([pieces, order[-size:]]))
+    last, share = values[-1], rest / len(order)
+    with contextlib.suppress(TypeError, ValueError, AssertionError):
+        short = piece(order[-rest:])
+        last = jnp.where(jnp.isfinite(short), short, last)
+    return values[:-1].mean() * (1 - share) + last * share

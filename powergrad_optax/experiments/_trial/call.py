@@ -9,16 +9,21 @@ import optax
 import xarray as xr
 from jax.sharding import Mesh
 
+from powergrad_optax.experiments._judge.runs import Run
 from powergrad_optax.experiments._runs import checkpoints, devices
-from powergrad_optax.experiments._runs.arguments import whole
-from powergrad_optax.experiments._trial import resume as _resume
+from powergrad_optax.experiments._runs.threads import thread_pool
+from powergrad_optax.experiments._trial import slips as _slips
 from powergrad_optax.experiments._trial.batches import read_data
-from powergrad_optax.experiments._trial.optimizers import default_schedule, read_entries
+from powergrad_optax.experiments._trial.faults import Clues
+from powergrad_optax.experiments._trial.optimizers import Factory
+from powergrad_optax.experiments._trial.options import read_options, require_function
 from powergrad_optax.experiments._trial.problem import Problem, Traced, trace_problem
-from powergrad_optax.experiments._trial.protocol import run_protocol
+from powergrad_optax.experiments._trial.protocol import Maker, run_protocol
+from powergrad_optax.experiments._trial.records import SCOUT, Job, draw_seeds
 from powergrad_optax.experiments._trial.results import to_dataset
-
-Factory = Callable[..., optax.GradientTransformation]
+from powergrad_optax.experiments._trial.resume import open_checkpoint
+from powergrad_optax.experiments._trial.store import FORMAT_VERSION
+from powergrad_optax.experiments._trial.trainers import Team, assign_devices
 
 
 def trial(
@@ -38,12 +43,17 @@ def trial(
     progress: bool | None = None,
     threads: int | None = None,
     mesh: Mesh | None = None,
+    learning_rate: float | Mapping[str, float] | None = None,
+    maximize: bool = False,
+    max_runs: int | None = None,
+    rivals: bool = False,
 ) -> xr.Dataset:
     """Tells which optimizer suits a model, and at which learning rate.
 
     Each optimizer gets the same search for its rate, runs at that rate on fresh
-    seeds, and is judged against the first. That takes about `12 + seeds` runs each.
-    Choose `sweep` instead to follow many starts on one small function.
+    seeds, and is judged against the first. That takes about `14 + seeds` runs each.
+    Choose `trial_loop` instead if you have a training loop of your own, and `sweep`
+    to follow many starts on one small function.
 
     Args:
         loss: `loss(params, batch, key)` returns a scalar.
@@ -54,26 +64,34 @@ def trial(
         data: A pytree of arrays with one leading axis. Without it, `batch` is None.
         batch_size: The rows for each step, shuffled anew in each epoch. By default,
             `batch` is all of `data`.
-        evaluate: `evaluate(params)` returns the scalar to tune and judge on; lower is
-            better. By default it is the loss on all the data, with a fixed key.
+        evaluate: `evaluate(params)` returns the scalar to tune and judge on. By
+            default it is the loss on all the data, with a fixed key.
         metrics: `metrics(params)` returns a dict of scalars. They are recorded for
-            the confirming runs, and never tuned on.
+            the final runs, and never tuned on.
         optimizers: Maps a name to a factory, which is called as
             `factory(learning_rate=schedule)`. The first is the baseline. One bare
             factory is compared with itself behind the power, with H = 0.5, 0.75 and
             1.2. By default: Adam, Adam with b2 = 0.99, and `h_adam` with those H.
         schedule: `schedule(rate, steps)` returns an Optax schedule. By default it
             rises from 0 over a twentieth of the steps, and falls linearly to 0.
-        seeds: How many fresh seeds confirm each optimizer; at least 2.
+        seeds: How many fresh seeds run at each final rate; from 2 to 10,000.
         seed: Where all seeds come from.
         checkpoint: A folder that keeps finished runs. The same call resumes from it,
-            and so does one with more `seeds`.
+            and so does one with other `seeds` or `max_runs`, or appended optimizers.
         progress: Whether to show a bar. By default, after two seconds in a terminal
             or a notebook.
         threads: How many runs are made at once. By default, one for each core or
             accelerator.
         mesh: Devices to share the runs among. If it spans processes, all must make
             the same call, and each gets the whole result.
+        learning_rate: Where the search starts: a number, or one for each name. It is
+            no bound. By default, short runs make a guess.
+        maximize: Whether a higher `evaluate` is better. The loss is always minimised.
+        max_runs: The most whole runs for each optimizer, saved ones included. It must
+            be at least `seeds + 5`.
+        rivals: Whether to append what most often does the power's job without it. The
+            default optimizers get Adam with b1 = b2 = 0.95, and NAdam on the
+            normalised gradient. A bare factory gets itself on that gradient.
 
     Returns:
         A dataset with each optimizer's `learning_rate`, its `value` for each seed
@@ -93,36 +111,72 @@ def trial(
         >>> print(result["verdict"].values, result.attrs["recommended"])
         ['baseline' 'better'] adam
     """
-    optional = {"evaluate": evaluate, "metrics": metrics, "schedule": schedule}
+    optional = {"evaluate": evaluate, "metrics": metrics}
     given = {name: x for name, x in optional.items() if x is not None}
     for name, function in ({"loss": loss, "init": init} | given).items():
-        if not callable(function):
-            raise TypeError(
-                f"{name} must be a function, got a {type(function).__name__}."
-            )
-    if (seeds := whole("seeds", seeds, 0)) < 2:
-        raise ValueError(f"seeds must be at least 2 to give an interval, got {seeds}.")
-    entries = read_entries(optimizers)
-    problem = Problem(
-        loss,
-        init,
-        whole("steps", steps, 1, 2**31 - 2),
-        *read_data(data, batch_size),
-        evaluate=evaluate,
-        metrics=metrics,
-        factories={name: entry.factory for name, entry in entries.items()},
-        schedule=schedule or default_schedule,
-        seed=whole("seed", seed, 0),
+        require_function(name, function)
+    options = read_options(
+        steps=steps,
+        optimizers=optimizers,
+        rivals=rivals,
+        schedule=schedule,
+        learning_rate=learning_rate,
+        maximize=maximize,
+        seeds=seeds,
+        seed=seed,
+        max_runs=max_runs,
     )
-    folder = checkpoints.read_folder(checkpoint, "trial", _resume.FORMAT_VERSION)
+    if options.maximize and evaluate is None:
+        raise ValueError(
+            "maximize=True needs evaluate, since the loss is always minimised. To"
+            " maximise the loss itself, negate it."
+        )
+    data, rows, batch_size = read_data(data, batch_size)
+    problem = Problem(loss, init, data, rows, batch_size, evaluate, metrics, options)
+    folder = checkpoints.read_folder(checkpoint, "trial", FORMAT_VERSION)
     workers, traced = devices.trace_on(
         devices.find_workers(threads, mesh),
         lambda workers: trace_problem(problem, workers.platform),
         Traced.parts,
     )
-    for path in traced.loose_floats:
-        message = f"init(key){path} is a Python float, which is not trained."
-        warnings.warn(f"{message} To train it, wrap it in jnp.array.", stacklevel=2)
     with devices.placed(workers):
-        outcomes = run_protocol(problem, traced, seeds, workers, folder, progress)
-    return to_dataset(outcomes, entries, problem, traced, schedule)
+        result = _run(problem, traced, workers, folder, progress)
+    quantity = "training loss" if evaluate is None else "evaluate"
+    return result.assign_attrs(evaluate=quantity, batch_size=batch_size or rows)
+
+
+def _run(
+    problem: Problem,
+    traced: Traced,
+    workers: devices.Workers,
+    folder: checkpoints.Folder | None,
+    progress: bool | None,
+) -> xr.Dataset:
+    options, trainers = problem.options, assign_devices(problem, traced, workers)
+    with thread_pool(workers, len(trainers), 0, progress=False) as pool:
+        team, store, doubts = Team(trainers, pool), None, []
+        with devices.together(workers):
+            if folder:
+                store, doubts = open_checkpoint(
+                    folder, problem, traced, workers.platform, team.make
+                )
+            trainers[0].compiled.lower(traced.init, traced.gradient)
+            looking = pool.submit(_slips.in_gradients, trainers[0])
+            team.prepare(next(iter(options.entries)))
+            slips = _slips.in_model(traced.model) + _slips.in_schedules(problem, traced)
+            gradients = looking.result()
+            for message in *doubts, *slips, *gradients.warnings:
+                warnings.warn(message, stacklevel=3)
+        maker = Maker(team.submit, _describe, scouts=True)
+        outcome = run_protocol(options, maker, store, progress, workers)
+
+    def seed_of(run: Run) -> int:
+        return int(draw_seeds(options.seed, run)[0])
+
+    clues = Clues(traced.eps, problem.evaluate is None, gradients.fault)
+    return to_dataset(outcome.records, options, seed_of, clues)
+
+
+def _describe(job: Job) -> str:
+    where = "in its first steps" if job.run == SCOUT else f"at the rate {job.run.rate}"
+    return f"trial was running {job.optimizer!r} {where}."

@@ -12,6 +12,7 @@ from powergrad_optax.experiments._runs import devices, programs, traces
 from powergrad_optax.experiments._runs.devices import Workers
 from powergrad_optax.experiments._runs.identity import identify
 from powergrad_optax.experiments._runs.traces import Trace
+from powergrad_optax.experiments._trial.batches import fixed_order
 from powergrad_optax.experiments._trial.problem import Problem, Traced
 
 # The most that one call of the loop takes.
@@ -25,21 +26,25 @@ class Compiled:
         self._traced, self._workers = traced, workers
         self.width = max(1, min(_MOST_STEPS, _MOST_ROWS // (problem.batch_size or 1)))
         held = {id(part): list(part.constants.values()) for part in traced.parts()}
-        data = jax.tree.leaves(problem.data)
-        self.data, self._held = devices.put(workers, (data, held))
+        data, order = (
+            jax.tree.leaves(problem.data),
+            fixed_order(problem.rows, problem.batch_size),
+        )
+        self.data, self.order, self._held = devices.put(workers, (data, order, held))
         self._programs: dict[int, Callable[[], Any]] = {}
 
-    def lower(self, optimizer: str) -> list[Callable[[], Any]]:
+    def lower(self, *parts: Trace | None) -> list[Callable[[], Any]]:
         """Call it in the user's thread. It returns what is left to compile, if any."""
-        traced, pieces, new = self._traced, self._traced.optimizers[optimizer], {}
-        sharding = self._workers.sharding()
-        for part in *pieces, traced.init, traced.evaluate, traced.metrics:
+        traced, sharding, new = self._traced, self._workers.sharding(), {}
+        for part in parts:
             if part is None or id(part) in self._programs:
                 continue
-            width = self.width if part is pieces.step else None
+            is_step = any(part is x.step for x in traced.optimizers.values())
+            width = self.width if is_step else None
             lower = functools.partial(_lower, part, width, sharding)
-            if part is traced.init and self._workers.platform == "cpu":
-                # Random numbers then compile three times as fast, and run only once.
+            runs_seldom = part is traced.init or part is traced.gradient
+            if runs_seldom and self._workers.platform == "cpu":
+                # Random numbers then compile three times as fast.
                 lower = functools.partial(lower, xla_backend_optimization_level=1)
             details = "trial", width, sharding
             new[id(part)] = programs.prepare(identify(part), details, lower)

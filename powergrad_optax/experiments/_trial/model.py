@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 _WAY_ROUND = (
-    " trial cannot carry it from step to step, and will not train it. Use an NNX"
-    " module, whose state is carried, or a layer without state such as LayerNorm."
+    " trial cannot carry it from step to step, and will not train it. Use trial_loop"
+    " with your own loop, or an NNX module, whose state is carried."
 )
 
 
@@ -26,7 +26,9 @@ class Model(NamedTuple):
     read_carried: Callable[[Any], list[Any]]
     # Of the tree that optimizers see: the model's, with None for what is not trained.
     structure: Any
-    loose_floats: list[str]
+    paths: list[str]  # Of the trained arrays.
+    loose_floats: list[str]  # The paths of Python floats outside any module.
+    collections: list[str]  # Linen's, that are trained beside "params".
 
 
 def split(tree: Any) -> tuple[Model, list[Any], list[Any]]:
@@ -88,7 +90,10 @@ def split(tree: Any) -> tuple[Model, list[Any], list[Any]]:
         seen = jax.tree.map(
             lambda x: _prune(nnx, x), seen, is_leaf=lambda x: isinstance(x, nnx.State)
         )
-    model = Model(build, read_carried, jax.tree.structure(seen), floats)
+    names = [jax.tree_util.keystr(found[i][0]) for i in trained]
+    model = Model(
+        build, read_carried, jax.tree.structure(seen), names, floats, _collections(seen)
+    )
     return model, list(trained.values()), list(carried.values())
 
 
@@ -97,6 +102,18 @@ def _prune(nnx: Any, node: Any) -> Any:
         return node
     flat = nnx.to_flat_state(node)
     return nnx.from_flat_state({path: x for path, x in flat if jax.tree.leaves(x)})
+
+
+def _collections(trained: Any) -> list[str]:
+    def is_variables(node: Any) -> bool:
+        return isinstance(node, Mapping) and isinstance(node.get("params"), Mapping)
+
+    return [
+        name
+        for node in filter(is_variables, jax.tree.leaves(trained, is_variables))
+        for name, part in node.items()
+        if name != "params" and isinstance(part, Mapping) and jax.tree.leaves(part)
+    ]
 
 
 def _refuse_mutable_state(tree: Any) -> None:

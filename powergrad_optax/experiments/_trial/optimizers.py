@@ -1,99 +1,140 @@
 """The optimizers and the schedule that a trial names itself, and the code for each."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import optax
 
 import powergrad_optax as pg
 from powergrad_optax.experiments._runs.arguments import read_optimizers
 
+Factory = Callable[..., Any]
+
 _EXPONENTS = 0.5, 0.75, 1.2
+_LIBRARIES = {"optax": optax, "optax.contrib": optax.contrib, "pg": pg}
+_UNKNOWN = "factory(learning_rate=SCHEDULE)"
+_NORMALISE = (
+    "optax.stateless(lambda g, _:"
+    " optax.tree.scale(1 / ((n := optax.tree.norm(g)) + (n == 0)), g))"
+)
 
 
 class Entry(NamedTuple):
-    factory: Callable[..., optax.GradientTransformation]
+    factory: Factory  # No lambda of ours, since an executor may have to pickle it.
     code: str = ""  # With SCHEDULE for the schedule. Empty if the user named it.
+    is_standard: bool = False  # Whether it is made of Optax's and our optimizers alone.
     without_power: str = ""  # The entry that differs from this one only in the power.
+    is_rival: bool = False
 
 
-def read_entries(optimizers: Any) -> dict[str, Entry]:
-    if optimizers is None:
-        rival = "adam, b2=0.99"
-        return {
-            "adam": _entry(optax.adam),
-            rival: _entry(functools.partial(optax.adam, b2=0.99)),
-        } | {
-            f"h-adam, H={H}": _entry(functools.partial(pg.h_adam, H=H), rival)
-            for H in _EXPONENTS
-        }
+def read_entries(optimizers: Any, rivals: bool) -> dict[str, Entry]:
     if hasattr(optimizers, "init") and hasattr(optimizers, "update"):
         raise TypeError(
             "optimizers must be a factory that makes an optimizer, or a dict of them,"
             " got an optimizer. Pass optax.adam, not optax.adam(0.1)."
         )
-    if not callable(optimizers):
-        return {name: Entry(f) for name, f in read_optimizers(optimizers).items()}
-    name, plain = _name(optimizers).rpartition(".")[2], _entry(optimizers)
-    return {name: plain} | {
-        f"{name}, H={H}": Entry(
-            functools.partial(_behind_power, optimizers, H),
-            f"optax.chain(pg.power_gradient({H}), {plain.code})",
-            name,
+    if optimizers is None or callable(optimizers):
+        entries = _defaults() if optimizers is None else _variants(optimizers)
+        return {name: x for name, x in entries.items() if rivals or not x.is_rival}
+    factories = read_optimizers(optimizers)
+    if rivals:
+        raise ValueError(
+            "rivals=True needs the default optimizers or one bare factory. With a dict"
+            " of optimizers, add the rivals to it yourself."
         )
-        for H in _EXPONENTS
-    }
+    return {name: _entry(x)._replace(code="") for name, x in factories.items()}
 
 
 def default_schedule(rate: Any, steps: int) -> optax.Schedule:
     """Up from 0 over a twentieth of the steps, and then down to 0."""
     up = steps // 20
     down = optax.linear_schedule(rate, 0, steps - up)
-    return (
-        optax.join_schedules([optax.linear_schedule(0, rate, up), down], [up])
-        if up
-        else down
-    )
+    if not up:
+        return down
+    return optax.join_schedules([optax.linear_schedule(0, rate, up), down], [up])
 
 
 def write_code(entry: Entry, rate: float, steps: int, schedule: Any) -> str:
-    """An expression for the tuned optimizer. `schedule` is None for the default."""
+    """An expression for the tuned optimizer."""
     up = steps // 20
     text = f"optax.linear_schedule({rate}, 0, {steps - up})"
-    if schedule is not None:
-        text = f"{_name(schedule, 'schedule')}({rate}, {steps})"
+    if schedule is not default_schedule:
+        text = f"{_library_name(schedule) or 'schedule'}({rate}, {steps})"
     elif up:
         warm_up = f"optax.linear_schedule(0, {rate}, {up})"
         text = f"optax.join_schedules([{warm_up}, {text}], [{up}])"
-    return entry.code.replace("SCHEDULE", text)
+    return entry.code.replace("SCHEDULE", text, 1)
 
 
-def _behind_power(factory: Any, H: float, learning_rate: Any) -> Any:
-    return optax.chain(pg.power_gradient(H), factory(learning_rate=learning_rate))
+def _defaults() -> dict[str, Entry]:
+    partial, plain = functools.partial, "adam, b2=0.99"
+    entries = {"adam": _entry(optax.adam), plain: _entry(partial(optax.adam, b2=0.99))}
+    for H in _EXPONENTS:
+        powered = _entry(partial(pg.h_adam, H=H))
+        entries[f"h-adam, H={H}"] = powered._replace(without_power=plain)
+    short_memory = _entry(partial(optax.adam, b1=0.95, b2=0.95))
+    nadam = _entry(partial(optax.adam, b1=0.95, b2=0.99, nesterov=True))
+    return entries | {
+        "adam, b1=b2=0.95": short_memory._replace(is_rival=True),
+        "nadam, normalised": _normalised(nadam),
+    }
 
 
-def _entry(factory: Any, without_power: str = "") -> Entry:
-    keywords = getattr(factory, "keywords", {})
-    if getattr(factory, "args", ()) or not all(
-        isinstance(x, int | float | str | None) for x in keywords.values()
-    ):
-        return Entry(factory, "factory(learning_rate=SCHEDULE)", without_power)
+def _variants(factory: Factory) -> dict[str, Entry]:
+    function = factory.func if isinstance(factory, functools.partial) else factory
+    name, plain = getattr(function, "__name__", ""), _entry(factory)
+    name = name if name.isidentifier() else "factory"
+    entries = {name: plain}
+    for H in _EXPONENTS:
+        power = functools.partial(pg.power_gradient, H)
+        powered = _behind(power, f"pg.power_gradient({H})", plain)
+        entries[f"{name}, H={H}"] = powered._replace(without_power=name)
+    return entries | {f"{name}, normalised": _normalised(plain)}
+
+
+def _normalised(entry: Entry) -> Entry:
+    normalise = functools.partial(optax.stateless, _divide_by_norm)
+    return _behind(normalise, _NORMALISE, entry)._replace(is_rival=True)
+
+
+def _divide_by_norm(gradient: optax.Updates, params: Any) -> optax.Updates:
+    norm = optax.tree.norm(gradient)
+    return optax.tree.scale(1 / jnp.where(norm == 0, 1, norm), gradient)
+
+
+def _behind(first: Callable[[], Any], code: str, entry: Entry) -> Entry:
+    factory = functools.partial(_chain, first, entry.factory)
+    return entry._replace(factory=factory, code=f"optax.chain({code}, {entry.code})")
+
+
+def _chain(first: Callable[[], Any], factory: Factory, learning_rate: Any) -> Any:
+    return optax.chain(first(), factory(learning_rate=learning_rate))
+
+
+def _entry(factory: Factory) -> Entry:
+    """Its code names the factory only where that is certain."""
+    function, keywords = factory, {}
+    if type(factory) is functools.partial and not factory.args:
+        function, keywords = factory.func, factory.keywords
+    name = _library_name(function)
+    if name is None or not all(map(_is_literal, keywords.values())):
+        return Entry(factory, _UNKNOWN)
     rest = "".join(f", {k}={x!r}" for k, x in keywords.items() if k != "learning_rate")
-    return Entry(
-        factory, f"{_name(factory)}(learning_rate=SCHEDULE{rest})", without_power
-    )
+    return Entry(factory, f"{name}(learning_rate=SCHEDULE{rest})", is_standard=True)
 
 
-def _name(function: Any, otherwise: str = "factory") -> str:
-    if isinstance(function, functools.partial) and otherwise == "factory":
-        function = function.func
-    name = getattr(function, "__name__", "")
-    for prefix, module in (
-        ("optax", optax),
-        ("optax.contrib", optax.contrib),
-        ("pg", pg),
-    ):
-        if getattr(module, name, None) is function:
-            return f"{prefix}.{name}"
-    return name if name.isidentifier() else otherwise
+def _library_name(function: Any) -> str | None:
+    for prefix, module in _LIBRARIES.items():
+        for name, member in vars(module).items():
+            if member is function and not name.startswith("_"):
+                return f"{prefix}.{name}"
+    return None
+
+
+def _is_literal(x: Any) -> bool:
+    if type(x) is float:
+        return math.isfinite(x)
+    return x is None or type(x) in (bool, int, str)

@@ -19,6 +19,7 @@ from powergrad_optax.experiments._runs import traces
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial import batches as _batches
 from powergrad_optax.experiments._trial import model as _model
+from powergrad_optax.experiments._trial.options import Options
 
 _SEED = jax.ShapeDtypeStruct((), np.uint32)
 _STEP = jax.ShapeDtypeStruct((), np.int32)
@@ -29,15 +30,12 @@ class Problem(NamedTuple):
 
     loss: Callable[..., Any]
     init: Callable[..., Any]
-    steps: int
     data: Any
     rows: int
     batch_size: int | None
     evaluate: Callable[..., Any] | None
     metrics: Callable[..., Any] | None
-    factories: dict[str, Callable[..., Any]]
-    schedule: Callable[..., Any]
-    seed: int
+    options: Options
 
 
 class Optimizer(NamedTuple):
@@ -49,29 +47,20 @@ class Optimizer(NamedTuple):
 class Traced(NamedTuple):
     init: Trace  # seed -> trained, carried
     gradient: Trace  # (trained, carried, data, rows, seed, t) -> loss, grad, carried
-    evaluate: Trace  # (trained, carried, data) -> value
+    evaluate: Trace  # (trained, carried, data, order of the rows) -> value
     metrics: Trace | None  # (trained, carried) -> values
     metric_names: list[str]
     optimizers: dict[str, Optimizer]
     # Turns a peak rate into the pieces' `rate`.
     rate: Callable[[float], np.ndarray]
-    rounding: float  # Values closer than this, relatively, may differ only by rounding.
-    loose_floats: list[str]  # Where `init` has Python floats outside any module.
+    eps: float  # Of the dtype in which the value is computed.
+    model: _model.Model
 
     def parts(self) -> list[Trace]:
-        return [part for parts in self.functions().values() for part in parts]
-
-    def functions(self) -> dict[str, list[Trace]]:
-        """The traces that stand for each of the user's arguments."""
-        named = {
-            "init": [self.init],
-            "the loss": [self.gradient],
-            "evaluate": [self.evaluate],
-            "metrics": [self.metrics],
-        }
-        for name, optimizer in self.optimizers.items():
-            named[f"optimizers[{name!r}] or the schedule"] = list(optimizer)
-        return {k: [x for x in parts if x is not None] for k, parts in named.items()}
+        parts = [self.init, self.gradient, self.evaluate, self.metrics]
+        for optimizer in self.optimizers.values():
+            parts.extend(optimizer)
+        return [part for part in parts if part is not None]
 
 
 def trace_problem(problem: Problem, platform: str) -> Traced:
@@ -80,6 +69,7 @@ def trace_problem(problem: Problem, platform: str) -> Traced:
     leaves, data_structure = jax.tree.flatten(problem.data)
     data, size = _shapes(leaves), problem.batch_size
     rows = jax.ShapeDtypeStruct((size or 0,), np.int32)
+    order = jax.ShapeDtypeStruct((problem.rows if size else 0,), np.int32)
 
     def init(seed: jax.Array) -> Any:
         model, *arrays = _model.split(problem.init(jax.random.key(seed)))
@@ -94,7 +84,7 @@ def trace_problem(problem: Problem, platform: str) -> Traced:
         params = model.build(trained, carried)
         value = problem.loss(params, data_structure.unflatten(batch), key)
         value = _scalar("loss", value, jnp.floating)
-        return value, _cast(model.read_carried(params), carried)
+        return value, cast(model.read_carried(params), carried)
 
     def loss_at(
         trained: Any, carried: Any, data: Any, rows: Any, seed: Any, t: Any
@@ -108,7 +98,7 @@ def trace_problem(problem: Problem, platform: str) -> Traced:
         (value, carried), grad = jax.value_and_grad(loss_at, has_aux=True)(*args)
         return value, [g.conj() for g in grad], carried  # Conjugated, it points uphill.
 
-    def evaluate(trained: Any, carried: Any, data: Any) -> Any:
+    def evaluate(trained: Any, carried: Any, data: Any, order: Any) -> Any:
         def on(batch: Any) -> Any:
             value = loss_on(trained, carried, batch, jax.random.key(0))[0]
             dtypes.append(value.dtype)
@@ -116,7 +106,7 @@ def trace_problem(problem: Problem, platform: str) -> Traced:
 
         if problem.evaluate is not None:
             return _scalar("evaluate", problem.evaluate(model.build(trained, carried)))
-        return _batches.mean_over(on, data, problem.rows, size) if size else on(data)
+        return _batches.mean_over(on, data, order, size) if size else on(data)
 
     def metrics(trained: Any, carried: Any) -> Any:
         found = problem.metrics and problem.metrics(model.build(trained, carried))
@@ -131,7 +121,7 @@ def trace_problem(problem: Problem, platform: str) -> Traced:
     with _blame("loss(params, batch, key)"):
         slope = trace(gradient, trained, carried, data, rows, _SEED, _STEP)
     with _blame("evaluate(params)"):
-        score = trace(evaluate, trained, carried, data)
+        score = trace(evaluate, trained, carried, data, order)
     with _blame("metrics(params)"):
         report = None if problem.metrics is None else trace(metrics, trained, carried)
     with _blame("schedule(rate, steps)"):
@@ -139,7 +129,7 @@ def trace_problem(problem: Problem, platform: str) -> Traced:
 
     shapes = trained, carried, data, rows, _SEED, _STEP, _shapes(to_rate(1.0))
     optimizers = {}
-    for name, factory in problem.factories.items():
+    for name, (factory, *_) in problem.options.entries.items():
         try:
             optimizers[name] = _trace_optimizer(
                 lambda rate, factory=factory: factory(learning_rate=schedule(rate)),
@@ -163,8 +153,8 @@ def trace_problem(problem: Problem, platform: str) -> Traced:
         names,
         optimizers,
         to_rate,
-        eps**0.75,
-        model.loose_floats,
+        eps,
+        model,
     )
 
 
@@ -224,17 +214,17 @@ def _trace_optimizer(
     else:
         raise TypeError("the shapes in its state keep changing.")
     if state != _shapes(first.result):
-        first = trace(lambda *args: _cast(init(*args), state), trained, rate)
+        first = trace(lambda *args: cast(init(*args), state), trained, rate)
     moved = trace(point, trained, state)
     return Optimizer(first, stepped, moved if moved.ops else None)
 
 
 def _read_schedule(problem: Problem) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """A function from the peak rate to an argument, and from that to a schedule."""
-    dtype, steps = jnp.result_type(float), problem.steps
+    dtype, steps = jnp.result_type(float), problem.options.steps
 
     def at(rate: Any, count: Any) -> jax.Array:
-        schedule: Any = problem.schedule(rate, steps)
+        schedule: Any = problem.options.schedule(rate, steps)
         return _scalar(
             "The schedule", schedule(count) if callable(schedule) else schedule
         )
@@ -249,7 +239,7 @@ def _read_schedule(problem: Problem) -> tuple[Callable[..., Any], Callable[..., 
         # It needs a Python number, as warmup_cosine_decay_schedule does. Its values
         # are then the argument, and one program still serves every rate.
         return table, lambda values: lambda count: values[jnp.minimum(count, steps)]
-    return lambda rate: np.asarray(rate, dtype), lambda rate: problem.schedule(
+    return lambda rate: np.asarray(rate, dtype), lambda rate: problem.options.schedule(
         rate, steps
     )
 
@@ -289,7 +279,7 @@ def _shapes(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
 
-def _cast(arrays: list[Any], like: list[Any]) -> list[Any]:
+def cast(arrays: list[Any], like: list[Any]) -> list[Any]:
     return [
         x
         if traces.is_key(x)
@@ -303,15 +293,19 @@ def _blame(call: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        error.add_note(f"trial was tracing {call}, which must work under jax.jit.")
+        error.add_note(
+            f"trial was tracing {call}, which must work under jax.jit. Code that cannot"
+            " may go through jax.pure_callback, or into a loop of yours for trial_loop."
+        )
         raise
 
 
 def _optimizer_error(name: str, error: Exception) -> Exception:
-    hint = ""
+    hint = "If it takes only a number, pass schedule=lambda rate, steps: rate."
     if "'fast'" in str(error) or "LookaheadParams" in str(error):
-        hint = " It needs its own kind of parameters, as optax.lookahead does."
+        hint = "It needs its own kind of parameters, as optax.lookahead does."
     return (TypeError if isinstance(error, TypeError | AttributeError) else ValueError)(
         f"optimizers[{name!r}], called as factory(learning_rate=schedule), does not"
-        f" work on this model: {error}{hint}"
+        f" work on this model: {error}\n{hint} An optimizer that needs a loop of its"
+        " own can be compared with trial_loop."
     )

@@ -1,195 +1,161 @@
-"""Tunes and then confirms every optimizer, sharing the runs among the workers."""
+"""Makes the runs that the judge asks for, as many at once as it allows."""
 
+import collections
+import itertools
+import pickle
 import queue
-from collections.abc import Generator
-from concurrent import futures
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import NamedTuple
 
 import numpy as np
 
-from powergrad_optax.experiments._runs import devices, threads, traces
-from powergrad_optax.experiments._runs.checkpoints import Folder
-from powergrad_optax.experiments._runs.devices import Workers
-from powergrad_optax.experiments._trial import resume as _resume
-from powergrad_optax.experiments._trial import search as _search
-from powergrad_optax.experiments._trial import training as _training
-from powergrad_optax.experiments._trial.problem import Problem, Traced
-from powergrad_optax.experiments._trial.training import (
-    CONFIRM,
-    TUNE,
+from powergrad_optax.experiments._judge import search as _search
+from powergrad_optax.experiments._judge.runs import FINAL, Run
+from powergrad_optax.experiments._runs import devices, threads
+from powergrad_optax.experiments._trial.options import Options
+from powergrad_optax.experiments._trial.records import (
+    SCOUT,
+    Job,
     Record,
-    Run,
-    Trainer,
+    Records,
+    costs_of,
 )
+from powergrad_optax.experiments._trial.store import Store
 
-_USUAL_TUNING_RUNS = 12
+
+class Maker(NamedTuple):
+    """A way to make runs."""
+
+    submit: Callable[[Job], Future[Record]]
+    describe: Callable[[Job], str]  # The note for an error that a run raises.
+    scouts: bool = False
 
 
 class Outcome(NamedTuple):
-    tuning: _search.Tuning
-    confirmed: list[Record]
+    records: dict[str, Records]
+    loaded: int  # How many of them this process read from the checkpoint.
 
 
 def run_protocol(
-    problem: Problem,
-    traced: Traced,
-    seeds: int,
-    workers: Workers,
-    folder: Folder | None,
+    options: Options,
+    maker: Maker,
+    store: Store | None,
     progress: bool | None,
-) -> dict[str, Outcome]:
-    names, blank = list(traced.optimizers), _training.blank_record(problem, traced)
-    plans = {name: _plan(name, seeds, traced.rounding, blank) for name in names}
-    trainers = _assign_devices(problem, traced, workers)
-    with threads.thread_pool(workers, len(trainers), 0, progress) as pool:
-        runner = _Runner(trainers, pool, workers, folder, seeds)
-        with devices.together(workers):
-            if folder:
-                _resume.open_checkpoint(folder, problem, traced, workers, runner.remake)
-        outcomes, waiting = {}, {}
-        answers: dict[str, Any] = dict.fromkeys(names)
-        while answers:
-            with devices.together(workers):
-                for name, records in answers.items():
-                    try:
-                        runs = plans[name].send(records)
-                    except StopIteration as end:
-                        outcomes[name] = end.value
-                    else:
-                        waiting[name] = list(map(runner.start, runs))
-                answers = _collect(waiting, everything=workers.processes > 1)
-            if workers.processes > 1:
-                answers = {name: _exchange(x, blank) for name, x in answers.items()}
-    return {name: outcomes[name] for name in names}
+    workers: devices.Workers | None = None,
+) -> Outcome:
+    """No optimizer waits for another, unless `workers` spans processes."""
+    names = list(options.entries)
+    records: dict[str, Records] = {name: {} for name in names}
+    asked: dict[str, list[Run]] = {name: [] for name in names}
+    arrived: dict[str, Records] = {name: {} for name in names}
+    ahead = dict.fromkeys(names, _expect(0, options))
+
+    def ask(name: str) -> list[Job]:
+        records[name] |= {run: arrived[name].pop(run) for run in asked[name]}
+        asked[name] = runs = _next_runs(name, records[name], options, maker.scouts)
+        is_last = not runs or runs[0].stage == FINAL
+        ahead[name] = 0 if is_last else _expect(len(records[name]) + len(runs), options)
+        return [Job(name, run) for run in runs]
+
+    with _Runner(maker, store, sum(ahead.values()), progress) as runner:
+        advance = runner.advance
+        if workers is not None and workers.processes > 1:
+            advance = _shared(runner, workers)
+        while any(asked.values()) or not any(records.values()):
+            ready = [name for name in names if len(arrived[name]) == len(asked[name])]
+            jobs = [job for name in ready for job in ask(name)]
+            for job, record in advance(jobs, sum(ahead.values())).items():
+                arrived[job.optimizer][job.run] = record
+    return Outcome(records, runner.loaded)
 
 
-def _assign_devices(
-    problem: Problem, traced: Traced, workers: Workers
-) -> list[Trainer]:
-    """A trainer for each thread. Threads on one device share theirs."""
-    size = max(traces.bytes_needed(x, [True] * len(x.inputs)) for x in traced.parts())
-    count = workers.threads or len(workers.devices) * devices.count_threads(
-        workers, size
-    )
-    trainers = [
-        Trainer(problem, traced, workers._replace(devices=(device,)))
-        for device in workers.devices[:count]
-    ]
-    return [trainers[i % len(trainers)] for i in range(count)]
+def first_rate(name: str, records: Records, options: Options) -> float:
+    return options.first_rates[name] or records[SCOUT].guess
+
+
+def _next_runs(
+    name: str, records: Records, options: Options, scouts: bool
+) -> list[Run]:
+    if scouts and not records:
+        return [SCOUT]
+    rate = first_rate(name, records, options)
+    plan = _search.Plan(rate, options.seeds, options.max_runs)
+    return _search.next_runs(costs_of(records), plan)
+
+
+def _expect(asked: int, options: Options) -> int:
+    """How many more runs an optimizer will probably ask for."""
+    usual = max(_search.USUAL_TUNING_RUNS, asked) + options.seeds
+    return max(min(usual, options.max_runs or usual) - asked, options.seeds)
 
 
 class _Runner:
-    """Gets a run from the checkpoint or a thread, or leaves it to another process."""
+    """Loads or makes runs, and saves each as it ends. Leaving it cancels the rest."""
 
     def __init__(
-        self,
-        trainers: list[Trainer],
-        pool: threads.Pool,
-        workers: Workers,
-        folder: Folder | None,
-        seeds: int,
+        self, maker: Maker, store: Store | None, expected: int, progress: bool | None
     ) -> None:
-        self.trainers, self.pool, self.workers = trainers, pool, workers
-        self.folder, self.seeds = folder, seeds
-        self.idle: queue.SimpleQueue[Trainer] = queue.SimpleQueue()
-        for trainer in trainers:
-            self.idle.put(trainer)
-        self.names = list(trainers[0].traced.optimizers)
-        # The runs that each optimizer will probably still ask for.
-        self.ahead = dict.fromkeys(self.names, _USUAL_TUNING_RUNS + seeds)
-        self.asked = self.made = 0
+        self._maker, self._store = maker, store
+        self._bar = threads.progress_bar(expected, progress, " runs")
+        self._waiting: collections.deque[Job] = collections.deque()
+        self._flying: dict[Future[Record], Job] = {}
+        self._done: queue.SimpleQueue[Future[Record]] = queue.SimpleQueue()
+        self.loaded = 0
 
-    def start(self, run: Run) -> futures.Future:
-        """Processes take the runs in turn. Another's run gives None here."""
-        processes, future = self.workers.processes, futures.Future()
-        self.asked += 1
-        if self.asked % processes != self.workers.rank:
-            future.set_result(None)
-        elif self.folder and (saved := _resume.load_run(self.folder, self.names, run)):
-            future.set_result(saved)
-        else:
-            self.made += 1
-            future = self._submit(run, self.pool.report, self.folder)
-        ahead = max(self.ahead[run.optimizer] - 1, self.seeds)
-        self.ahead[run.optimizer] = ahead if run.stage == TUNE else 0
-        runs = self.made + sum(self.ahead.values()) // processes
-        self.pool.bar.total = runs * self.trainers[0].problem.steps
-        return future
-
-    def remake(self, run: Run) -> Record:
-        """Makes a run now, and neither saves nor counts it."""
-        return self._submit(run, lambda _: self.pool.report(0), None).result()
-
-    def _submit(self, run: Run, report: Any, folder: Folder | None) -> futures.Future:
-        def make() -> Record:
-            trainer = self.idle.get()
-            try:
-                record = trainer.make(run, report)
-            finally:
-                self.idle.put(trainer)
-            if folder:
-                _resume.save_run(folder, self.names, run, record)
-            return record
-
-        for trainer in self.trainers:
-            for compile_ in trainer.compiled.lower(run.optimizer):
-                self.pool.submit(compile_)  # Side by side, and not as each is needed.
-        return self.pool.submit(make)
-
-
-def _plan(
-    name: str, seeds: int, rounding: float, blank: Record
-) -> Generator[list[Run], list[Record], Outcome]:
-    """Yields the runs that one optimizer needs next, and is sent their records."""
-    search, values = _search.search(rounding), None
-    while True:
+    def advance(self, jobs: list[Job], ahead: int) -> dict[Job, Record]:
+        """Takes on `jobs`, and returns the next run to end, unless none is left."""
+        self._waiting.extend(jobs)
+        self._bar.total = self._bar.n + len(self._waiting) + len(self._flying) + ahead
+        while self._waiting and self._done.empty():
+            job = self._waiting.popleft()
+            if self._store and (saved := self._store.load(job)):
+                self.loaded += 1
+                return {job: saved}
+            future = self._maker.submit(job)
+            self._flying[future] = job
+            future.add_done_callback(self._done.put)
+        if not self._flying:
+            return {}
+        future = self._done.get()
+        job = self._flying[future]
         try:
-            requests = search.send(values)
-        except StopIteration as end:
-            tuning: _search.Tuning = end.value
-            break
-        records = yield [Run(name, TUNE, seed, place) for place, seed in requests]
-        values = [
-            _search.Guess(record.place, record.value) if place is None else record.value
-            for (place, _), record in zip(requests, records, strict=True)
-        ]
-    if tuning.best is None:
-        return Outcome(tuning, [blank] * seeds)
-    return Outcome(
-        tuning, (yield [Run(name, CONFIRM, s, tuning.best) for s in range(seeds)])
-    )
+            record = future.result()
+        except Exception as error:
+            error.add_note(self._maker.describe(job))
+            raise
+        if self._store:
+            self._store.save(job, record)
+        del self._flying[future]
+        self._bar.update()
+        return {job: record}
+
+    def __enter__(self) -> "_Runner":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+        started = [future for future in self._flying if not future.cancel()]
+        for future in started:
+            if self._store and future.done() and future.exception() is None:
+                self._store.save(self._flying[future], future.result())
 
 
-def _collect(
-    waiting: dict[str, list[futures.Future]], everything: bool
-) -> dict[str, list]:
-    """Takes out the records of the optimizers that have all theirs, once there are any.
+def _shared(
+    runner: _Runner, workers: devices.Workers
+) -> Callable[[list[Job], int], dict[Job, Record]]:
+    """Processes take the jobs in turn, and then tell each other of all of them."""
+    turns = itertools.cycle(range(workers.processes))
 
-    Processes wait for `everything`, since they must all go on in the same order.
-    """
-    while waiting:
-        tasks = [task for tasks in waiting.values() for task in tasks]
-        running = {task for task in tasks if not task.done()}
-        for task in tasks:
-            if task not in running:
-                task.result()  # An error ends the trial at once.
-        ready = [name for name, tasks in waiting.items() if running.isdisjoint(tasks)]
-        if ready and not (everything and running):
-            return {
-                name: [task.result() for task in waiting.pop(name)] for name in ready
-            }
-        futures.wait(running, return_when=futures.FIRST_COMPLETED)
-    return {}
+    def advance(jobs: list[Job], ahead: int) -> dict[Job, Record]:
+        mine, finished = [job for job in jobs if next(turns) == workers.rank], {}
+        with devices.together(workers):
+            while ended := runner.advance(mine, ahead // workers.processes):
+                mine, finished = [], finished | ended
+        message = np.frombuffer(pickle.dumps(finished), np.uint8)
+        longest = devices.gather(np.array(len(message))).max()
+        for padded in devices.gather(np.pad(message, (0, longest - len(message)))):
+            finished |= pickle.loads(padded.tobytes())
+        return finished
 
-
-def _exchange(records: list[Record | None], blank: Record) -> list[Record]:
-    """Gives every process the records that the others have made."""
-    mine = np.array([np.hstack([x is not None, *(x or blank)]) for x in records], float)
-    everyone = devices.gather(mine)
-    rows = everyone[everyone[:, :, 0].argmax(0), range(len(records)), 1:]
-    return [
-        Record(
-            float(x[0]), int(x[1]), float(x[2]), *np.split(x[3:], [len(blank.curve)])
-        )
-        for x in rows
-    ]
+    return advance

@@ -1,143 +1,150 @@
-"""A trial's checkpoint: a file for each finished run, and the proof of whose they are.
-
-The search is not saved. Given the same values it asks for the same runs, and so it
-finds its way back. Nor is the number of seeds, which may therefore grow.
-"""
+"""The proof that a checkpoint holds the runs of this very call of `trial`."""
 
 import math
-import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from powergrad_optax.experiments._judge.runs import FINAL, Run
 from powergrad_optax.experiments._runs import checkpoints
 from powergrad_optax.experiments._runs.checkpoints import Folder
-from powergrad_optax.experiments._runs.devices import Workers
 from powergrad_optax.experiments._runs.identity import digest, digest_array
-from powergrad_optax.experiments._trial import search as _search
+from powergrad_optax.experiments._trial import scout as _scout
+from powergrad_optax.experiments._trial import store as _store
 from powergrad_optax.experiments._trial.problem import Problem, Traced
-from powergrad_optax.experiments._trial.training import CONFIRM, TUNE, Record, Run
+from powergrad_optax.experiments._trial.records import SCOUT, Job, Record, Records
+from powergrad_optax.experiments._trial.store import Store
 
-FORMAT_VERSION = 1
-_PIECE = re.compile(
-    rf"optimizer(\d+)-({TUNE}|{CONFIRM})-seed(\d+)-(?:rate(-?\d+)|scout)"
-)
-
-
-def save_run(folder: Folder, names: list[str], run: Run, record: Record) -> None:
-    checkpoints.save_piece(folder, _name(names, run), record._asdict())
-
-
-def load_run(folder: Folder, names: list[str], run: Run) -> Record | None:
-    if (piece := checkpoints.load_piece(folder, _name(names, run))) is None:
-        return None
-    return Record._make(
-        x if x.ndim else x.item() for x in (piece[k] for k in Record._fields)
-    )
+Make = Callable[[Job], Record]
 
 
 def open_checkpoint(
-    folder: Folder,
-    problem: Problem,
-    traced: Traced,
-    workers: Workers,
-    make: Callable[[Run], Record],
-) -> None:
-    """Claims a new folder, or refuses one that is not this trial's."""
-    names = list(traced.optimizers)
-    settings = {
-        "optimizers": names,
-        "steps": problem.steps,
+    folder: Folder, problem: Problem, traced: Traced, platform: str, make: Make
+) -> tuple[Store, list[str]]:
+    """Claims a new folder, or refuses one that is not this trial's.
+
+    Returns:
+        The store, and what the user is to be warned of.
+    """
+    settings = _store.describe("trial", problem.options) | {
         "batch_size": problem.batch_size,
-        "seed": problem.seed,
         "metrics": traced.metric_names,
         "parameters": digest(*(f"{x.dtype}{x.shape}" for x in traced.init.result[0])),
     }
     evidence = _find_evidence(problem, traced)
-    manifest = checkpoints.read_manifest(folder, settings)
-    if manifest is None:
-        checkpoints.write_manifest(
-            folder, workers.platform, settings=settings, evidence=evidence
+    store, doubt, warnings = Store(folder, settings["optimizers"]), None, []
+    if manifest := _store.read_manifest(folder, settings):
+        names, is_old = (
+            manifest["settings"]["optimizers"],
+            manifest["format_version"] < 2,
         )
-    elif doubt := checkpoints.find_doubt(folder, manifest, evidence, workers.platform):
-        saved = _load_all(folder, names)
-        for name in names:
-            _check_again(
-                folder, {r: x for r, x in saved.items() if r.optimizer == name}, make
-            )
-        warnings.warn(
-            f"The checkpoint {folder.path} cannot be proved to be this trial's:"
-            f" {doubt}. It is resumed, because saved runs came out the same again.",
-            stacklevel=4,
-        )
-        # From now on it may hold runs of both versions of the functions.
-        checkpoints.write_manifest(
-            folder, workers.platform, settings=settings, evidence=evidence, doubt=doubt
-        )
+        appended = {_label(name) for name in store.optimizers[len(names) :]}
+        known = {key: x for key, x in evidence.items() if key not in appended}
+        doubt = checkpoints.find_doubt(folder, manifest, known, platform)
+        if is_old or manifest.get("reads_format_1"):
+            store = store._replace(old_metrics=traced.metric_names)
+            doubt = doubt or "an earlier release wrote it"
+        if doubt:
+            store, warning = _check_again(store, problem, is_old, doubt, make)
+            warnings.append(warning)
+    # With a doubt, it may from now on hold runs of two versions of the functions.
+    checkpoints.write_manifest(
+        folder,
+        platform,
+        settings=settings,
+        evidence=evidence,
+        doubt=doubt,
+        reads_format_1=store.old_metrics is not None,
+    )
+    return store, warnings
+
+
+def _label(optimizer: str) -> str:
+    return f"optimizers[{optimizer!r}] or the schedule"
 
 
 def _find_evidence(problem: Problem, traced: Traced) -> dict[str, Any]:
+    functions = {
+        "init": [traced.init],
+        "the loss": [traced.gradient],
+        "evaluate": [traced.evaluate],
+        "metrics": [traced.metrics],
+    } | {_label(name): parts for name, parts in traced.optimizers.items()}
     evidence = {"the trial": checkpoints.evidence([], jax.tree.leaves(problem.data))}
-    evidence |= {k: checkpoints.evidence(x) for k, x in traced.functions().items()}
+    for name, parts in functions.items():
+        evidence[name] = checkpoints.evidence(x for x in parts if x is not None)
     # A schedule that runs on the host is known only by its values.
-    places = range(_search.LOWEST, _search.HIGHEST + 1, _search.DECADE)
-    rates = (digest_array(traced.rate(_search.rate_at(place))) for place in places)
-    return evidence | {
-        "the schedule": checkpoints.evidence([]) | {"code": digest(*rates)}
-    }
+    rates = (digest_array(traced.rate(_scout.rate_at(x))) for x in _scout.DECADES)
+    evidence["the schedule"] = checkpoints.evidence([]) | {"code": digest(*rates)}
+    return evidence
 
 
 def _check_again(
-    folder: Folder, saved: dict[Run, Record], make: Callable[[Run], Record]
-) -> None:
-    """Makes some of one optimizer's saved runs again, and compares them.
-
-    Near the best rate, training may magnify another version's rounding without limit.
-    So the witness is the run at the lowest rate that got somewhere.
-    """
-    scouts = [run for run in saved if run.place is None]
-    tuned = sorted(run for run in saved if run.stage == TUNE and run.place is not None)
-    start = saved[scouts[0]].value if scouts else math.nan
-    best = min((saved[run].value for run in tuned), default=math.nan)
-    moved = [run for run in tuned if saved[run].value <= start - (start - best) / 10]
-    size = abs(start) if math.isfinite(start) else 0.0
-
-    def agree(old: Any, new: Any, size: float) -> bool:
-        return np.allclose(old, new, 1e-3, 1e-6 * size, equal_nan=True)
-
-    witnesses = sorted(moved or tuned, key=lambda run: run.place or 0)[:1] or scouts[:1]
-    for run in witnesses:
-        old, new = saved[run], make(run)
-        if not agree(
-            np.hstack([old.value, old.place, old.curve]),
-            np.hstack([new.value, new.place, new.curve]),
-            size,
-        ):
+    store: Store, problem: Problem, is_old: bool, doubt: str, make: Make
+) -> tuple[Store, str]:
+    """Makes saved runs again, and returns the store to go on with and a warning."""
+    folder, is_outdated = store.folder, False
+    # Format 1 evaluated the rows in their order, and let broken parameters pass.
+    has_new_evaluate = is_old and problem.evaluate is None and problem.batch_size
+    for name in store.optimizers:
+        if not (saved := store.load_all(name)):
+            continue
+        run = _choose_witness(saved)
+        old, new = saved[run], make(Job(name, run))
+        start = abs(saved[SCOUT].cost) if SCOUT in saved else math.inf
+        size = start if start < math.inf else 0.0
+        is_same_value = _agree(old.cost, new.cost, size)
+        is_same_curve = run == SCOUT or _agree(old.curve, new.curve, size)
+        is_excused = has_new_evaluate or (is_old and new.cost == math.inf)
+        if not is_same_curve or not (is_same_value or is_excused):
             raise folder.from_another(
-                f"a saved run of optimizers[{run.optimizer!r}] gives other values now,"
+                f"a saved run of optimizers[{name!r}] gives other values now,"
                 " so that, the loss, init, evaluate or the schedule has changed"
             )
-    for run in [r for r, x in saved.items() if r.stage == CONFIRM and x.metrics.size][
-        :1
-    ]:
-        old, new = saved[run], make(run)
-        if old.value == new.value and not agree(old.metrics, new.metrics, 0.0):
-            raise folder.from_another("metrics has changed")
+        if not is_same_value or (is_old and _best_is_broken(name, saved, make)):
+            is_outdated = True
+        else:
+            _check_metrics(folder, name, saved, make)
+    if is_outdated:
+        return store._replace(old_metrics=None), (
+            f"The runs in the checkpoint {folder.path} train as before, but their values"
+            " differ, because the default evaluate now shuffles the rows and a run now"
+            " needs finite parameters. They are made afresh, and no file is deleted."
+        )
+    return store, (
+        f"The checkpoint {folder.path} cannot be proved to be this trial's:"
+        f" {doubt}. It is resumed, because saved runs came out the same again."
+    )
 
 
-def _load_all(folder: Folder, names: list[str]) -> dict[Run, Record]:
-    found = (_PIECE.fullmatch(path.stem) for path in sorted(folder.path.glob("*.npz")))
-    runs = [
-        Run(names[int(x[1])], x[2], int(x[3]), None if x[4] is None else int(x[4]))
-        for x in found
-        if x
-    ]
-    return {run: x for run in runs if (x := load_run(folder, names, run))}
+def _choose_witness(saved: Records) -> Run:
+    """The run at the lowest rate that got somewhere.
+
+    Near the best rate, training may magnify another version's rounding without limit.
+    """
+    runs = [run for run in saved if run != SCOUT]
+    start = saved[SCOUT].cost if SCOUT in saved else math.nan
+    best = min((saved[run].cost for run in runs), default=math.nan)
+    moved = [run for run in runs if saved[run].cost <= start - (start - best) / 10]
+    return min(moved or runs, key=lambda run: (run.rate, run.seed), default=SCOUT)
 
 
-def _name(names: list[str], run: Run) -> str:
-    rate = "scout" if run.place is None else f"rate{run.place}"
-    return f"optimizer{names.index(run.optimizer)}-{run.stage}-seed{run.seed}-{rate}"
+def _best_is_broken(name: str, saved: Records, make: Make) -> bool:
+    best = min(saved, key=lambda run: saved[run].cost)
+    return saved[best].cost < math.inf and make(Job(name, best)).cost == math.inf
+
+
+def _check_metrics(folder: Folder, name: str, saved: Records, make: Make) -> None:
+    finals = [run for run, x in saved.items() if run.stage == FINAL and x.metrics]
+    if not finals:
+        return
+    old, new = saved[finals[0]], make(Job(name, finals[0]))
+    metrics = (list(x.metrics.values()) for x in (old, new))
+    if old.cost == new.cost < math.inf and not _agree(*metrics):
+        raise folder.from_another("metrics has changed")
+
+
+def _agree(old: Any, new: Any, size: float = 0.0) -> bool:
+    return np.allclose(old, new, 1e-3, 1e-6 * size, equal_nan=True)

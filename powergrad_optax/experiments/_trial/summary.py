@@ -2,107 +2,77 @@
 
 import math
 import textwrap
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
 
 from powergrad_optax.experiments._runs.text import aligned
-from powergrad_optax.experiments._trial import judge as _judge
+from powergrad_optax.experiments._trial.options import MOST_SEEDS
+from powergrad_optax.experiments._trial.results import rank, read_result
 
 
 def summary(result: xr.Dataset) -> str:
     """Describes a trial: a table, the advice, and what limits it.
 
     Args:
-        result: What `trial` returned.
+        result: What `trial` or `trial_loop` returned.
 
     Returns:
-        The text. If `trial` named the optimizers, its last line is the code for the
-        recommended one.
+        The text. If the trial named the optimizers and can recommend one, its last
+        line is the code for that one.
     """
-    require_trial(result)
-    sentences = " ".join(_advise(result)), *_qualify(result)
-    parts = [aligned(_tabulate(result)), "", *(_wrap(text) for text in sentences)]
-    if code := result["code"].sel(optimizer=result.attrs["recommended"]).item():
+    result = read_result(result)
+    way = "Higher" if result.attrs["maximize"] else "Lower"
+    if result.attrs["withheld"]:
+        advice, rest, code = "No optimizer can be recommended.", [], ""
+    else:
+        advice = " ".join([*_advise(result), *_credit_the_power(result)])
+        rest = list(_explain_undecided(result))
+        code = result["code"].sel(optimizer=result.attrs["recommended"]).item()
+    paragraphs = f"{way} is better. {advice}", *_qualify(result), *rest
+    parts = [aligned(_tabulate(result)), "", *map(_wrap, paragraphs)]
+    if code:
         parts += ["", f"tx = {code}"]
     return "\n".join(parts)
 
 
-def require_trial(result: Any) -> None:
-    if not isinstance(result, xr.Dataset) or "pair_verdict" not in result:
-        raise TypeError("result must be the dataset that trial returned.")
-    names = np.ravel(result["optimizer"])
-    needed = {result.attrs["baseline"], result.attrs["recommended"]}
-    if not {"optimizer", "seed"} <= set(result.sizes) or not needed <= set(names):
-        raise ValueError(
-            "result must keep its seeds, its baseline and its recommended optimizer."
-        )
-
-
-def _wrap(text: str) -> str:
-    """Names are quoted, and stay on one line."""
-    kept = '"'.join(
-        x.replace(" ", "\0") if i % 2 else x for i, x in enumerate(text.split('"'))
-    )
-    return textwrap.fill(
-        kept, 88, break_on_hyphens=False, break_long_words=False
-    ).replace("\0", " ")
-
-
 def _tabulate(result: xr.Dataset) -> Iterator[list[str]]:
     metrics = list(result["metric"].values) if "metrics" in result else []
-    compared = result.sizes["optimizer"] > 1
-    judged = [f"{result.attrs['scale']} (95% interval)", "verdict"]
-    yield [
-        "optimizer",
-        "rate",
-        f"median {_quantity(result)}",
-        *metrics,
-        *judged * compared,
-    ]
+    is_compared = result.sizes["optimizer"] > 1
+    quantity = "loss" if result.attrs["evaluate"] == "training loss" else "value"
+    header = ["optimizer", "rate", f"median {quantity}", *metrics]
+    if is_compared:
+        header += [f"{result.attrs['scale']} (95% interval)", "verdict"]
+    yield header
     for name in result["optimizer"].values:
         one = result.sel(optimizer=name)
-        rate, verdict = one["learning_rate"].item(), one["verdict"].item()
-        medians = [
-            np.median(one["value"]),
-            *(np.median(one["metrics"].sel(metric=m)) for m in metrics),
-        ]
-        judged = ["" if verdict == "baseline" else _interval(one), verdict]
-        yield [
-            name,
-            f"{rate:.3g}" if rate > 0 else "none",
-            *(f"{x:.4g}" if math.isfinite(x) else "diverged" for x in medians),
-            *judged * compared,
-        ]
-
-
-def _quantity(result: xr.Dataset) -> str:
-    return "value" if result.attrs["evaluate"] == "evaluate" else "loss"
+        rate, value = one["learning_rate"].item(), np.median(one["value"])
+        row = [name, f"{rate:.3g}" if rate > 0 else "none"]
+        row.append(f"{value:.4g}" if math.isfinite(value) else "diverged")
+        for metric in metrics:
+            values = one["metrics"].sel(metric=metric).dropna("seed")
+            row.append(f"{np.median(values):.4g}" if values.size else "undefined")
+        if is_compared:
+            row += [_interval(one), one["verdict"].item()]
+        yield row
 
 
 def _interval(one: xr.Dataset) -> str:
     effect, low, high = (one[f"effect{end}"].item() for end in ("", "_low", "_high"))
+    if one["verdict"].item() == "baseline":
+        return ""
     if np.isinf(one["value"]).any():
         return "diverged"
-    if low == (0 if one.attrs["scale"] == "ratio" else -math.inf):
-        return "the baseline diverged"
+    if math.isinf(effect) or (effect == 0 and one.attrs["scale"] == "ratio"):
+        return "diverged" if one["verdict"] == "worse" else "the baseline diverged"
     return f"{effect:.3g} ({low:.3g} to {high:.3g})"
 
 
 def _advise(result: xr.Dataset) -> Iterator[str]:
     baseline, winner = result.attrs["baseline"], result.attrs["recommended"]
-    names = result["optimizer"].values[_judge.rank(result["value"].values)]
-    chosen = result.sel(optimizer=winner)
-    rate = chosen["learning_rate"].item()
-
-    def beats(rival: str) -> bool:
-        return chosen["pair_verdict"].sel(rival=rival).item() == "better"
-
-    if not rate > 0:
-        yield "No optimizer can be recommended."
-        return
+    names = result["optimizer"].values[rank(result)]
+    rate = result["learning_rate"].sel(optimizer=winner).item()
     use = f'"{winner}" at a peak learning rate of {rate:.3g}'
     if len(names) == 1:
         yield f"Use {use}."
@@ -113,60 +83,124 @@ def _advise(result: xr.Dataset) -> Iterator[str]:
         yield f'Use {use}: it beats "{baseline}".'
     second = next(name for name in names if name != winner)
     if names[0] != winner:
-        yield f'"{second}" had lower values, but its lead is not established.'
+        yield f'"{second}" had better values, but its lead is not established.'
     elif second == baseline:
         yield "That is also the runner-up."
-    elif beats(second):
-        yield f'It {"also " * (winner != baseline)}beats the runner-up, "{second}".'
+    elif _beats(result, winner, second):
+        yield f'It beats the runner-up, "{second}".'
     else:
         yield f'It was not shown to beat the runner-up, "{second}".'
-    if plain := chosen["without_power"].item():
-        if beats(plain):
-            yield f'The power helps: without it, as "{plain}", it is worse.'
-        else:
-            yield f'The power gets no credit: "{plain}" lacks it, and may do as well.'
-    elif any(result["without_power"].values):
-        yield "The power was not shown to help here."
+
+
+def _credit_the_power(result: xr.Dataset) -> Iterator[str]:
+    ranked = result.isel(optimizer=rank(result))
+    names, plains = ranked["optimizer"].values, ranked["without_power"].values
+    has_won = (plains != "") & (ranked["verdict"].values == "better")
+    if not has_won.any():
+        if any(plains):
+            yield "The power was not shown to help here."
+        return
+    best, plain = names[has_won][0], plains[has_won][0]
+    if _beats(result, best, plain):
+        yield f'The power helps: "{best}" beats "{plain}", which lacks it.'
+    else:
+        yield f'The power gets no credit: "{plain}" lacks it, and may do as well.'
+    rivals = names[ranked["is_rival"].values]
+    if unbeaten := [name for name in rivals if not _beats(result, best, name)]:
+        yield f"It was not shown to beat its rivals: {_quote(unbeaten)} may do as well."
+    elif len(rivals):
+        yield f"It also beats its rivals, {_quote(rivals)}."
+    elif best == result.attrs["recommended"]:
+        yield "To see whether simpler means do as well, call again with rivals=True."
 
 
 def _qualify(result: xr.Dataset) -> Iterator[str]:
-    values, seeds = result["value"].values, result.sizes["seed"]
-    diverged, has_rate = np.isinf(values).sum(1), result["learning_rate"].values > 0
-    undecided = (result["verdict"].values == "undecided") & (diverged == 0)
-    needed, low, high, margin = (
-        result[name].values
-        for name in ("seeds_needed", "effect_low", "effect_high", "grid_margin")
-    )
-    mirrored = 1 / margin if result.attrs["scale"] == "ratio" else -margin
-    is_open = (low < mirrored) | (high > margin)
-
-    def names(chosen: Any) -> str:
-        *most, last = (f'"{name}"' for name in result["optimizer"].values[chosen])
-        return f"{', '.join(most)} and {last}" if most else last
-
-    if (found := ~has_rate).any():
-        yield f"{names(found)} diverged at every rate."
-    for i in np.flatnonzero(has_rate & (diverged > 0)):
-        yield f"{names([i])} diverged on {diverged[i]} of {seeds} seeds."
-    if (found := has_rate & ~result["has_trained"].values).any():
-        yield f"No rate of {names(found)} improved on the initial parameters."
-    if (found := result["at_bound"].values).any():
-        yield f"The best rate of {names(found)} lies at the bound of the search."
-    if (found := (diverged == 0) & (values == values[:, :1]).all(1)).any():
+    names, values = result["optimizer"].values, result["value"].values
+    faults, errors = result["fault"].values, result["stopped_by"].values
+    diverged, seeds = np.isinf(values).sum(1), result.sizes["seed"]
+    for fault in dict.fromkeys(filter(None, faults)):
+        yield f"{_quote(names[faults == fault])} {fault}"
+    for i in np.flatnonzero((result["learning_rate"].values > 0) & (diverged > 0)):
+        yield f'"{names[i]}" diverged on {diverged[i]} of {seeds} seeds.'
+    for error in dict.fromkeys(filter(None, errors)):
         yield (
-            f"All seeds agree exactly for {names(found)}, so they say nothing about"
+            f"Runs of {_quote(names[errors == error])} count as diverged, because a"
+            f" runtime check stopped them: {error}"
+        )
+    if len(found := names[result["cut_short"].values]):
+        yield (
+            f"max_runs cut the search short for {_quote(found)}, so a better rate may"
+            " exist. Raise it, and the same checkpoint folder goes on from here."
+        )
+    if len(found := names[result["at_bound"].values & (faults == "")]):
+        yield f"The best rate of {_quote(found)} lies at the bound of the search."
+    if len(found := names[(diverged == 0) & (values == values[:, :1]).all(1)]):
+        yield (
+            f"All seeds agree exactly for {_quote(found)}, so they say nothing about"
             " other initial parameters or batches."
         )
-    if (found := undecided & is_open).any():
+    if trusted := result.attrs.get("trusted_runs"):
+        yield (
+            f"{trusted} of the runs came from the checkpoint and were taken on trust:"
+            " they hold only if train, the factories and the schedule are unchanged."
+        )
+
+
+def _explain_undecided(result: xr.Dataset) -> Iterator[str]:
+    is_sound = np.isfinite(result["value"].values).all(1)
+    rest = result.isel(optimizer=(result["verdict"].values == "undecided") & is_sound)
+    names, needed = rest["optimizer"].values, rest["seeds_needed"].values
+    gains = {name: _largest_gain(rest.sel(optimizer=name)) for name in names}
+    if bounds := [f'{gain} for "{name}"' for name, gain in gains.items() if gain]:
+        yield f"The runs rule out a gain of more than {_join(bounds)}."
+    if unbounded := [name for name, gain in gains.items() if not gain]:
+        yield f"No gain is ruled out for {_quote(unbounded)}."
+    if (needed > 0).any():
         # The least that would decide fails half the time.
-        more = max(2 * seeds, math.ceil(1.5 * needed.max(initial=0, where=needed > 0)))
+        more = max(2 * result.sizes["seed"], math.ceil(1.5 * np.nanmax(needed)))
         yield (
-            f"{seeds} seeds are too few to decide on {names(found)}. Call trial again"
-            f" with seeds={more}: given the same checkpoint folder in both calls, it"
-            " repeats neither the tuning nor these seeds."
+            f"More seeds may decide on {_quote(names[needed > 0])}. Call again with"
+            f" seeds={min(more, MOST_SEEDS)}: given the same checkpoint folder in both"
+            " calls, only the new seeds run."
         )
-    if (found := undecided & ~is_open).any():
-        yield (
-            f"For {names(found)}, the choice of rates could explain any gap to the"
-            " baseline, so more seeds are unlikely to decide."
-        )
+    elif len(names) and not result["cut_short"].any():
+        yield "More seeds are unlikely to decide."
+
+
+def _largest_gain(one: xr.Dataset) -> str:
+    """Over the baseline, rounded up. It is empty if the interval has no such end."""
+    maximize, margin = one.attrs["maximize"], one["grid_margin"].item()
+    end = one["effect_high" if maximize else "effect_low"].item()
+    if one.attrs["scale"] == "difference":
+        gain, unit = (end if maximize else -end) + margin, ""
+    else:
+        gain, unit = 100 * (end * margin - 1 if maximize else 1 - end / margin), "%"
+    if not math.isfinite(gain) or (unit and not maximize and gain > 99):
+        return ""
+    if gain <= 0:
+        return f"0{unit}"
+    step = 10.0 ** (math.floor(math.log10(gain)) - 1)
+    return f"{math.ceil(gain / step) * step:g}{unit}"
+
+
+def _beats(result: xr.Dataset, name: str, rival: str) -> bool:
+    return result["pair_verdict"].sel(optimizer=name, rival=rival).item() == "better"
+
+
+def _quote(names: Iterable[str]) -> str:
+    return _join([f'"{name}"' for name in names])
+
+
+def _join(items: list[str]) -> str:
+    *most, last = items
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def _wrap(text: str) -> str:
+    """Names are quoted, and stay on one line."""
+    kept = '"'.join(
+        x.replace(" ", "\0") if i % 2 else x for i, x in enumerate(text.split('"'))
+    )
+    return textwrap.fill(
+        kept, 88, break_on_hyphens=False, break_long_words=False
+    ).replace("\0", " ")

@@ -1,53 +1,40 @@
-"""Makes one run, and says what is kept of it."""
+"""Makes one run of `trial`."""
 
 import itertools
 import math
+import re
+import textwrap
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
 
+from powergrad_optax.experiments._judge.runs import FINAL
 from powergrad_optax.experiments._runs.devices import Workers
 from powergrad_optax.experiments._trial import batches as _batches
-from powergrad_optax.experiments._trial import search as _search
+from powergrad_optax.experiments._trial import records as _records
 from powergrad_optax.experiments._trial.compiled import Compiled
 from powergrad_optax.experiments._trial.problem import Problem, Traced
+from powergrad_optax.experiments._trial.records import SCOUT, Job, Record
+from powergrad_optax.experiments._trial.scout import scout
 
-TUNE, CONFIRM = "tune", "confirm"
-_CURVE_POINTS = 100
-# A call to the device lasts about this long, so that Ctrl-C and the bar are prompt.
+# A call to the device lasts about this long, so that Ctrl-C is prompt.
 _CALL_SECONDS = 0.2
 
-
-class Run(NamedTuple):
-    optimizer: str
-    stage: str
-    seed: int
-    place: int | None  # None stands for the scout's short runs.
+Report = Callable[[int], None]  # It is told of steps, and raises once runs should stop.
 
 
-class Record(NamedTuple):
-    """What is kept of a run. A scout's has its guess, and the value at the start."""
-
-    value: float
-    place: int
-    seconds_per_step: float
-    curve: np.ndarray  # The mean training loss up to each of `curve_steps`.
-    metrics: np.ndarray
-
-
-def curve_steps(steps: int) -> np.ndarray:
-    points = min(steps, _CURVE_POINTS)
-    return -(np.arange(1, points + 1) * -steps // points)
-
-
-def blank_record(problem: Problem, traced: Traced) -> Record:
-    """That of a run which has diverged at once."""
-    curve = np.full(len(curve_steps(problem.steps)), math.inf)
-    return Record(
-        math.inf, 0, math.nan, curve, np.full(len(traced.metric_names), math.nan)
-    )
+def read_check(error: Exception) -> str:
+    """What a runtime check says, if that is why a compiled program has raised."""
+    text = str(error)
+    is_memory = re.search("RESOURCE_EXHAUSTED|out of memory|MemoryError", text, re.I)
+    if is_memory or not isinstance(error, RuntimeError | ValueError | ArithmeticError):
+        return ""
+    # A callback's error comes wrapped in its traceback.
+    messages = re.findall(r"^[\w.]*Error: (.+)", text, re.M) or [text or repr(error)]
+    return textwrap.shorten(messages[-1], 200)
 
 
 class Trainer:
@@ -58,62 +45,92 @@ class Trainer:
         self.compiled = Compiled(problem, traced, workers)
         self._pace: dict[str, float] = {}  # Each optimizer's latest seconds for a step.
 
-    def make(self, run: Run, report: Callable[[int], None]) -> Record:
-        """`report` is told of as many steps as a whole run has."""
-        steps = self.problem.steps
-        if run.place is not None:
-            return self._train(run, steps, report)
+    def make(self, job: Job, report: Report) -> Record:
+        options = self.problem.options
+        if job.run != SCOUT:
+            return self._try_to_train(job, options.steps, report)
 
-        def probe(place: int, steps: int = max(steps // 20, min(steps, 10))) -> float:
-            short = run._replace(place=place)
-            return self._train(short, steps, lambda _: report(0)).value
+        def probe(rate: float) -> float:
+            short = job._replace(run=SCOUT._replace(rate=rate))
+            steps = max(options.steps // 20, min(options.steps, 10))
+            return self._try_to_train(short, steps, report).cost
 
-        guess = _search.scout(probe, probe(0, 0), self.traced.rounding)
-        report(steps)
-        blank = blank_record(self.problem, self.traced)
-        return blank._replace(value=guess.start, place=guess.place)
+        # A check that fails before any step is no divergence, so it is not caught.
+        start = self._evaluate(self._init(job))
+        guess = options.first_rates[job.optimizer]
+        return Record(start, guess=guess or scout(probe, start, self.traced.eps**0.75))
 
-    def _train(self, run: Run, steps: int, report: Callable[[int], None]) -> Record:
+    def _try_to_train(self, job: Job, steps: int, report: Report) -> Record:
         """Takes the first `steps` steps of a run."""
         traced, get = self.traced, self.compiled.get
-        optimizer = traced.optimizers[run.optimizer]
-        spawn_key = int(run.stage == CONFIRM), run.seed
-        entropy = np.random.SeedSequence(self.problem.seed, spawn_key=spawn_key)
-        init_seed, *seeds = entropy.generate_state(3)
-        rate = traced.rate(_search.rate_at(run.place or 0))
+        for part in filter(None, [*traced.optimizers[job.optimizer], traced.evaluate]):
+            get(part)  # An error of compilation is no divergence either.
+        curve = np.full(len(_records.curve_steps(self.problem.options.steps)), math.inf)
+        record = Record(math.inf, curve=curve)
+        model = self._init(job)
+        try:
+            model, seconds = self._train(job, model, steps, curve, report)
+            cost = math.inf if model is None else self._evaluate(model)
+            record = record._replace(cost=cost, seconds_per_step=seconds)
+        except Exception as error:
+            if not (message := read_check(error)):
+                raise
+            record = record._replace(stopped_by=message)
+        values = [math.nan] * len(traced.metric_names)
+        if traced.metrics and job.run.stage == FINAL and record.cost < math.inf:
+            values = list(map(float, get(traced.metrics)(model)))
+        metrics = dict(zip(traced.metric_names, values, strict=True))
+        return record._replace(metrics=metrics)
 
+    def _train(
+        self,
+        job: Job,
+        model: list[jax.Array],
+        steps: int,
+        curve: np.ndarray,
+        report: Report,
+    ) -> tuple[list[jax.Array] | None, float]:
+        """The model, or None if it broke, and the seconds per step. Fills `curve`."""
+        optimizer, get = self.traced.optimizers[job.optimizer], self.compiled.get
+        _, *seeds = _records.draw_seeds(self.problem.options.seed, job.run)
+        rate, trained = self.traced.rate(job.run.rate), len(self.traced.model.paths)
         # The trained arrays, then the carried ones, then the optimizer's state.
-        carry = get(traced.init)([init_seed])
-        trained, model = slice(len(traced.init.result[0])), slice(len(carry))
-        carry += get(optimizer.init)([*carry[trained], rate])
+        carry = model + get(optimizer.init)([*model[:trained], rate])
 
-        ends = curve_steps(self.problem.steps)
-        sums, done, seconds, is_broken = np.zeros(len(ends)), 0, 0.0, False
-        for losses, elapsed in self._advance(run.optimizer, carry, steps, seeds, rate):
+        ends = _records.curve_steps(self.problem.options.steps)
+        sums, done, seconds = np.zeros(len(ends)), 0, 0.0
+        for losses, elapsed in self._advance(job.optimizer, carry, steps, seeds, rate):
             bins = np.searchsorted(ends, done + np.arange(len(losses)), "right")
             sums += np.bincount(bins, losses, len(ends))
             done, seconds = done + len(losses), seconds + elapsed
+            np.divide(sums, np.diff(ends, prepend=0), out=curve, where=ends <= done)
             report(len(losses))
             # An optimizer may skip a bad batch, so only broken parameters end a run.
-            if is_broken := losses[-1] == math.inf and not _is_finite(carry[trained]):
-                report(steps - done)
-                break
+            is_suspect = losses[-1] == math.inf or done == steps
+            if is_suspect and self._is_broken(job, carry[:trained]):
+                return None, seconds / done
+        if optimizer.point is not None:
+            carry[:trained] = get(optimizer.point)(
+                carry[:trained] + carry[len(model) :]
+            )
+        return carry[: len(model)], seconds / done
 
-        record = blank_record(self.problem, traced)
-        record = record._replace(
-            place=run.place, seconds_per_step=seconds / max(done, 1)
-        )
-        np.divide(sums, np.diff(ends, prepend=0), out=record.curve, where=ends <= done)
-        if is_broken:
-            return record
-        if optimizer.point is not None and steps:
-            carry[trained] = get(optimizer.point)(carry[trained] + carry[model.stop :])
-        [value] = map(float, get(traced.evaluate)(carry[model] + self.compiled.data))
-        if not math.isfinite(value):
-            return record
-        if traced.metrics is not None and run.stage == CONFIRM:
-            record.metrics[:] = list(map(float, get(traced.metrics)(carry[model])))
-        return record._replace(value=value)
+    def _init(self, job: Job) -> list[jax.Array]:
+        seed = _records.draw_seeds(self.problem.options.seed, job.run)[0]
+        return self.compiled.get(self.traced.init)([seed])
+
+    def _evaluate(self, model: list[jax.Array]) -> float:
+        inputs = [*model, *self.compiled.data, self.compiled.order]
+        [value] = self.compiled.get(self.traced.evaluate)(inputs)
+        return _records.to_cost(float(value), self.problem.options.sign)
+
+    def _is_broken(self, job: Job, trained: list[jax.Array]) -> bool:
+        """Entries that `init` made infinite, as in a mask, may stay as they are."""
+        arrays = list(map(np.asarray, trained))
+        if all(np.isfinite(x).all() for x in arrays):
+            return False
+        pairs = zip(arrays, map(np.asarray, self._init(job)), strict=False)
+        return not all((np.isfinite(now) | (now == was)).all() for now, was in pairs)
 
     def _advance(
         self, name: str, carry: list[Any], steps: int, seeds: list[Any], rate: Any
@@ -139,7 +156,3 @@ class Trainer:
             done, ready = done + taken, max(ready, count) - taken
             rows[:ready] = rows[taken : taken + ready]
             yield np.where(np.isfinite(losses), losses, math.inf), elapsed
-
-
-def _is_finite(arrays: list[Any]) -> bool:
-    return all(np.isfinite(np.asarray(x)).all() for x in arrays)

@@ -1,0 +1,153 @@
+"""Looks, before any run, for what is allowed but was probably not meant."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from powergrad_optax.experiments._trial import batches as _batches
+from powergrad_optax.experiments._trial import records as _records
+from powergrad_optax.experiments._trial.model import Model
+from powergrad_optax.experiments._trial.optimizers import default_schedule
+from powergrad_optax.experiments._trial.problem import Problem, Traced, cast
+from powergrad_optax.experiments._trial.training import Trainer, read_check
+
+_GRADIENTS = 10
+
+
+class Gradients(NamedTuple):
+    warnings: list[str]
+    fault: str = ""  # Why nothing may train.
+
+
+def in_model(model: Model) -> list[str]:
+    floats = [
+        f"init(key){path} is a Python float, which is not trained. To train it, wrap"
+        " it in jnp.array."
+        for path in model.loose_floats
+    ]
+    return floats + [
+        f"init(key) has the collection {name!r} beside 'params', and trial trains it"
+        " too. To keep it fixed, return only variables['params'] and let the loss close"
+        " over the rest. If the model must update it, use trial_loop."
+        for name in model.collections
+    ]
+
+
+def in_gradients(trainer: Trainer) -> Gradients:
+    """Takes small steps, since a leaf that starts at zero may hide another's slope."""
+    problem, traced, compiled = trainer.problem, trainer.traced, trainer.compiled
+    init_seed, key_seed, row_seed = _records.draw_seeds(
+        problem.options.seed, _records.SCOUT
+    )
+    arrays, paths = compiled.get(traced.init)([init_seed]), traced.model.paths
+    gradient, size = compiled.get(traced.gradient), problem.batch_size
+    rows = itertools.repeat(np.zeros(0, np.int32))
+    if size:
+        rows = _batches.draw_rows(row_seed, problem.rows, size)
+    unmoved = {path for path, x in zip(paths, arrays, strict=False) if x.size}
+    for t in range(_GRADIENTS):
+        inputs = [*arrays, *compiled.data, next(rows), key_seed, np.int32(t)]
+        try:
+            loss, *slopes = map(np.asarray, gradient(inputs)[: 1 + len(paths)])
+        except Exception as error:
+            if t and read_check(error):
+                return Gradients([])
+            raise
+        named = dict(zip(paths, slopes, strict=True))
+        if broken := [path for path, x in named.items() if not np.isfinite(x).all()]:
+            return Gradients([], "" if t else _explain_broken(loss, broken[0]))
+        unmoved -= {path for path, x in named.items() if x.any()}
+        if not unmoved:
+            return Gradients([])
+        for i, slope in enumerate(slopes):
+            moved = np.asarray(arrays[i]) - 1e-2 * np.sign(slope)
+            arrays[i] = moved.astype(slope.dtype)
+
+    leaves = [f"init(key){path}" for path in paths if path in unmoved]
+    more = f" and {len(leaves) - 5} more leaves" if len(leaves) > 5 else ""
+    warning = (
+        f"The gradient of {', '.join(leaves[:5])}{more} was exactly zero in"
+        f" {_GRADIENTS} steps, so it is not trained. Look for argmax, round or"
+        " stop_gradient in the loss. State that your loop updates, such as running"
+        " statistics, needs an NNX module or trial_loop."
+    )
+    is_dead = len(unmoved) == len(paths)
+    return Gradients([warning], "The gradient is exactly zero." if is_dead else "")
+
+
+def in_schedules(problem: Problem, traced: Traced) -> list[str]:
+    steps, entries = problem.options.steps, problem.options.entries
+    make_schedule, warnings = problem.options.schedule, []
+    if not callable(schedule := make_schedule(1.0, steps)):
+        return []
+    if make_schedule is not default_schedule and not _has_ended(schedule, steps, steps):
+        return [
+            f"The schedule has not ended when the run does, after {steps:,} steps."
+            " Let its length follow the steps in schedule(rate, steps)."
+        ]
+    for name in [name for name, entry in entries.items() if not entry.is_standard]:
+        count = _final_count(name, problem, traced)
+        if count < steps and not _has_ended(schedule, count, steps):
+            warnings.append(
+                f"The schedule of optimizers[{name!r}] has not ended when the run does:"
+                f" it reaches step {count:,} of {steps:,}. If gradients are accumulated"
+                " over k steps, as by optax.MultiSteps, let the factory pass on"
+                " lambda count: learning_rate(count * k)."
+            )
+    return warnings
+
+
+def _explain_broken(loss: np.ndarray, path: str) -> str:
+    if not np.isfinite(loss):
+        return "The loss is not finite even at the start. Look for NaN in the data."
+    return (
+        f"At the start the loss is finite, but the gradient of init(key){path} is not."
+        " Look for a norm, a root or a logarithm at zero, also inside a jnp.where."
+    )
+
+
+def _has_ended(schedule: optax.Schedule, count: int, steps: int) -> bool:
+    """Whether, from `count` on, it stays near its last value, or has no such value."""
+    far = min(100 * steps, 2**30 - 1)
+    counts = np.append(np.geomspace(min(count + 1, far), far, 100), 2 * far)
+    *later, end = np.asarray(jax.jit(jax.vmap(schedule))(counts.astype(np.int32)))
+    return later[-1] != end or np.abs(np.array(later) - end).max() <= 0.25
+
+
+def _final_count(name: str, problem: Problem, traced: Traced) -> int:
+    """Where the optimizer has last read its schedule, when a run ends.
+
+    It gets made-up gradients, and XLA drops all the work that its counters can spare.
+    """
+    factory, steps = problem.options.entries[name].factory, problem.options.steps
+    like, counts = traced.optimizers[name].init.result, []
+
+    def build(is_watched: Any) -> optax.GradientTransformationExtraArgs:
+        def schedule(count: Any) -> jax.Array:
+            report = lambda: jax.debug.callback(counts.append, count)  # noqa: E731
+            jax.lax.cond(is_watched, report, lambda: None)
+            return jnp.asarray(1e-3)
+
+        return optax.with_extra_args_support(factory(learning_rate=schedule))
+
+    def run() -> None:
+        ones = [jnp.ones(x.shape, x.dtype) for x in traced.init.result[0]]
+        params = traced.model.structure.unflatten(ones)
+        value = jnp.ones((), traced.gradient.result[0].dtype)
+        first, structure = jax.tree.flatten(build(False).init(params))
+
+        def step(t: jax.Array, leaves: list[jax.Array]) -> list[jax.Array]:
+            extra = {"value": value, "grad": params, "value_fn": lambda _: value}
+            tx, state = build(t >= steps - 256), structure.unflatten(leaves)
+            _, state = tx.update(params, state, params, **extra)
+            return cast(jax.tree.leaves(state), like)
+
+        jax.lax.fori_loop(0, steps, step, cast(first, like))
+
+    jax.jit(run)()
+    jax.effects_barrier()
+    return int(max(counts, default=steps))
