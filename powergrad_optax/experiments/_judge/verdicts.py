@@ -87,9 +87,8 @@ def _read(costs: Costs) -> _Tuned:
     possible = level - curve.cost(curve.height - _DOUBT * curve.error).min()
     if valley.is_open:
         possible = math.inf
-    elif (
-        len(rounds) < 4
-    ):  # Too few to show how rough the curve is, so expect the worst.
+    elif len(rounds) < 4:
+        # Too few to show how rough the curve is, so expect the worst.
         near = [valley.costs[rate] for rate in valley.neighbours]
         possible = max(possible, max(near) - min(near))
     by_seed = {(run.stage, run.seed): costs[run] for run in judged}

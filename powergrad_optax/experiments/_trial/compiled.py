@@ -26,10 +26,8 @@ class Compiled:
         self._traced, self._workers = traced, workers
         self.width = max(1, min(_MOST_STEPS, _MOST_ROWS // (problem.batch_size or 1)))
         held = {id(part): list(part.constants.values()) for part in traced.parts()}
-        data, order = (
-            jax.tree.leaves(problem.data),
-            fixed_order(problem.rows, problem.batch_size),
-        )
+        data = jax.tree.leaves(problem.data)
+        order = fixed_order(problem.rows, problem.batch_size)
         self.data, self.order, self._held = devices.put(workers, (data, order, held))
         self._programs: dict[int, Callable[[], Any]] = {}
 

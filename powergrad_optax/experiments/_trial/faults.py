@@ -68,10 +68,8 @@ def _is_flat(valley: _search.Valley, rounding: float) -> bool:
 def _is_best_untrained(records: Records, valley: _search.Valley) -> bool:
     """The lowest rate stands in for the initial parameters, which a loop hides."""
     costs = list(valley.costs.values())
-    gain, span = (
-        costs[0] - min(costs),
-        max(x for x in costs if x < math.inf) - min(costs),
-    )
+    gain = costs[0] - min(costs)
+    span = max(x for x in costs if x < math.inf) - min(costs)
     return gain <= min(_search.noise(costs_of(records)), span / 4)
 
 

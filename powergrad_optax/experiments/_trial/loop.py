@@ -208,12 +208,13 @@ def _read_answer(answer: Any) -> tuple[float, dict[str, float]]:
     if not isinstance(metrics, Mapping) or not all(isinstance(k, str) for k in metrics):
         raise TypeError(
             "train must return a score, or a score and a dict of named numbers, such as"
-            f" (loss, {{'accuracy': a}}). Its second value is a {type(metrics).__name__}."
+            " (loss, {'accuracy': a}). Its second value is a"
+            f" {type(metrics).__name__}."
         )
     if isinstance(_unwrap(score), bool):
         raise TypeError("train must return a real number as its score, got a bool.")
-    numbers = {k: _read_number(f"the metric {k!r}", x) for k, x in metrics.items()}
-    return _read_number("its score", score), numbers
+    metrics = {k: _read_number(f"the metric {k!r}", x) for k, x in metrics.items()}
+    return _read_number("its score", score), metrics
 
 
 def _read_number(name: str, value: Any) -> float:

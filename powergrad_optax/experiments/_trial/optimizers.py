@@ -117,7 +117,8 @@ def _chain(first: Callable[[], Any], factory: Factory, learning_rate: Any) -> An
 def _entry(factory: Factory) -> Entry:
     """Its code names the factory only where that is certain."""
     function, keywords = factory, {}
-    if type(factory) is functools.partial and not factory.args:
+    is_plain_partial = type(factory) is functools.partial  # No subclass of it.
+    if isinstance(factory, functools.partial) and is_plain_partial and not factory.args:
         function, keywords = factory.func, factory.keywords
     name = _library_name(function)
     if name is None or not all(map(_is_literal, keywords.values())):

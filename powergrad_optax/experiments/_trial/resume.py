@@ -36,10 +36,8 @@ def open_checkpoint(
     evidence = _find_evidence(problem, traced)
     store, doubt, warnings = Store(folder, settings["optimizers"]), None, []
     if manifest := _store.read_manifest(folder, settings):
-        names, is_old = (
-            manifest["settings"]["optimizers"],
-            manifest["format_version"] < 2,
-        )
+        names = manifest["settings"]["optimizers"]
+        is_old = manifest["format_version"] == 1
         appended = {_label(name) for name in store.optimizers[len(names) :]}
         known = {key: x for key, x in evidence.items() if key not in appended}
         doubt = checkpoints.find_doubt(folder, manifest, known, platform)
@@ -109,9 +107,9 @@ def _check_again(
             _check_metrics(folder, name, saved, make)
     if is_outdated:
         return store._replace(old_metrics=None), (
-            f"The runs in the checkpoint {folder.path} train as before, but their values"
-            " differ, because the default evaluate now shuffles the rows and a run now"
-            " needs finite parameters. They are made afresh, and no file is deleted."
+            f"The runs in the checkpoint {folder.path} train as before, but their"
+            " values differ, because the default evaluate now shuffles the rows and a"
+            " run needs finite parameters. They are made afresh; no file is deleted."
         )
     return store, (
         f"The checkpoint {folder.path} cannot be proved to be this trial's:"
@@ -141,8 +139,8 @@ def _check_metrics(folder: Folder, name: str, saved: Records, make: Make) -> Non
     if not finals:
         return
     old, new = saved[finals[0]], make(Job(name, finals[0]))
-    metrics = (list(x.metrics.values()) for x in (old, new))
-    if old.cost == new.cost < math.inf and not _agree(*metrics):
+    before, now = list(old.metrics.values()), list(new.metrics.values())
+    if old.cost == new.cost < math.inf and not _agree(before, now):
         raise folder.from_another("metrics has changed")
 
 

@@ -1,6 +1,7 @@
 """Looks, before any run, for what is allowed but was probably not meant."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -82,7 +83,8 @@ def in_gradients(trainer: Trainer) -> Gradients:
 def in_schedules(problem: Problem, traced: Traced) -> list[str]:
     steps, entries = problem.options.steps, problem.options.entries
     make_schedule, warnings = problem.options.schedule, []
-    if not callable(schedule := make_schedule(1.0, steps)):
+    schedule: Any = make_schedule(1.0, steps)
+    if not callable(schedule):
         return []
     if make_schedule is not default_schedule and not _has_ended(schedule, steps, steps):
         return [
@@ -110,7 +112,7 @@ def _explain_broken(loss: np.ndarray, path: str) -> str:
     )
 
 
-def _has_ended(schedule: optax.Schedule, count: int, steps: int) -> bool:
+def _has_ended(schedule: Callable[..., Any], count: int, steps: int) -> bool:
     """Whether, from `count` on, it stays near its last value, or has no such value."""
     far = min(100 * steps, 2**30 - 1)
     counts = np.append(np.geomspace(min(count + 1, far), far, 100), 2 * far)
