@@ -1,101 +1,205 @@
-"""How often `trial`'s search and judge are wrong, on curves whose truth is known.
+"""How often a trial's verdicts are right, where the truth is known.
 
-Run as `python -m benchmarks.advice`. Nothing is trained, and nothing is timed.
+Run as `python -m benchmarks.advice [recorded|made-up]`. Nothing is trained or timed:
+`trial_loop` looks its runs up in the recordings of `benchmarks.record`, or computes
+them from a made-up curve.
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from benchmarks import timing
-from powergrad_optax.experiments._trial import judge, search
+from powergrad_optax import experiments
 
-ROUNDING, START = 6e-6, 1e4
 TRIALS = 400
+RECORDINGS = sorted((Path(__file__).parent / "recordings").glob("*.npz"))
+
+# One optimizer: the value at a rate's base-10 logarithm, on the n-th seed of a trial.
+Arm = Callable[[float, int], float]
+
+
+def run_trial(arms: Sequence[Arm], guess: float, **options: object) -> xr.Dataset:
+    seen: dict[int, int] = {}
+
+    def train(tx: tuple[Arm, float], seed: int) -> float:
+        arm, rate = tx
+        return arm(math.log10(rate), seen.setdefault(seed, len(seen)))
+
+    def factory_of(arm: Arm) -> Callable[[float], tuple[Arm, float]]:
+        return lambda learning_rate: (arm, learning_rate)
+
+    return experiments.trial_loop(
+        train,
+        100,
+        optimizers={f"arm {i}": factory_of(arm) for i, arm in enumerate(arms)},
+        schedule=lambda rate, steps: rate,
+        learning_rate=10**guess,
+        progress=False,
+        **options,
+    )
 
 
 def valley(x: float) -> float:
-    return np.exp(min(x**2, 9))
+    return math.exp(min(x**2, 9))
 
 
-# The value at x decades from the best rate. Each trial draws its own frequency w.
-CURVES = {
-    "valley": lambda x, w: valley(x),
-    "sharp": lambda x, w: np.exp(min(6 * abs(x), 9)),
-    "cliff": lambda x, w: np.exp(min(-2 * x, 9)) if x < 0 else math.inf,
-    "flat": lambda x, w: valley(max(abs(x) - 1, 0)),
-    "negative": lambda x, w: valley(x) - 50,
-    "ripples": lambda x, w: valley(x) * (1.05 + np.sin(w * x)),
-    "chaos": lambda x, w: (
-        valley(x) * np.random.default_rng(hash(x) % 2**32).chisquare(2)
-    ),
+def chaos(x: float, trial: int) -> float:
+    """A random number for each rate, which all seeds share."""
+    return np.random.default_rng([trial, round(1e4 * x) % 2**32]).chisquare(2)
+
+
+# The value at x decades from the best rate. Each trial draws its own whole number k.
+CURVES: dict[str, Callable[[float, int], float]] = {
+    "valley": lambda x, k: valley(x),
+    "flat": lambda x, k: valley(max(abs(x) - 1, 0)),
+    "negative": lambda x, k: valley(x) - 50,
+    "cliff": lambda x, k: math.exp(min(-2 * x, 9)) if x < 0 else math.inf,
+    "sharp": lambda x, k: math.exp(min(6 * abs(x), 9)),
+    "ripples": lambda x, k: valley(x) * (1.05 + math.sin((10 + k / 20) * x)),
+    "chaos": lambda x, k: valley(x) * chaos(x, k),
 }
 
 
-def tune(
-    value: Callable[[float, int], float], guess: int | None = None
-) -> search.Tuning:
-    """`value(decades, seed)` stands for a run and, without a guess, for the scout's."""
-    plan, answers = search.search(ROUNDING), None
-
-    def run(place: int | None, seed: int) -> float | search.Guess:
-        if place is not None:
-            return float(value(math.log10(search.rate_at(place)), seed))
-        if guess is not None:
-            return search.Guess(guess * search.DECADE, START)
-        return search.scout(lambda place: run(place, seed), START, ROUNDING)
-
-    try:
-        while True:
-            answers = [run(*request) for request in plan.send(answers)]
-    except StopIteration as end:
-        return end.value
-
-
-def simulate(
+def made_up(
     rng: np.random.Generator,
-    curve: str,
+    curves: Sequence[str],
     noise: float,
-    arms: Sequence[tuple[float, float]],
-    seeds: int = 5,
+    gain: float = 1,
+    **options: object,
 ) -> list[str]:
-    """The verdicts on `arms`, each a factor on the rate and one on the value."""
-    centre, w = rng.uniform(-5, 0), rng.uniform(10, 60)
-    shared, tunings, values = rng.normal(0, 3 * noise, 9 + seeds), [], []
-    for faster, worse in arms:
+    """The verdicts on arms with other best rates. `gain` divides the second's values."""
+    centre, k = rng.uniform(-5, 0), int(rng.integers(1000))
+    luck_of_seed = rng.normal(0, 3 * noise, 100)
 
-        def value(
-            x: float, seed: int, faster: float = faster, worse: float = worse
-        ) -> float:
-            y = worse * CURVES[curve](x + math.log10(faster) - centre, w)
-            luck = shared[seed] + rng.normal(0, noise)
-            return y * np.exp(luck) if y > 0 else y + luck
+    def arm(curve: str, best: float, gain: float) -> Arm:
+        def value(decades: float, seed: int) -> float:
+            y = CURVES[curve](decades - best, k)
+            luck = luck_of_seed[seed] + rng.normal(0, noise) - math.log(gain)
+            return y * math.exp(luck) if y > 0 else y + luck
 
-        tunings.append(tune(value, guess=round(centre + rng.uniform(-2, 2))))
-        best = math.log10(search.rate_at(tunings[-1].best))
-        values.append([value(best, 9 + seed) for seed in range(seeds)])
-    return [row[0].verdict for row in judge.judge(np.array(values), tunings, ROUNDING)]
+        return value
+
+    arms = [
+        arm(curve, centre + rng.uniform(-0.5, 0.5), gain if i == 1 else 1)
+        for i, curve in enumerate(curves)
+    ]
+    result = run_trial(arms, centre + rng.uniform(-2, 2), **options)
+    return list(result["verdict"].values)
 
 
-def main() -> None:
+class Recording(NamedTuple):
+    decades: np.ndarray  # By optimizer and rate.
+    costs: np.ndarray  # And by seed. They are logarithms, unless a value is negative.
+    is_log: bool
+
+    def arm(self, i: int, order: np.ndarray, shift: float = 0, gain: float = 1) -> Arm:
+        """Optimizer `i`, from the nearest recorded rate, with its seeds in `order`."""
+        decades = self.decades[i]
+
+        def value(x: float, seed: int) -> float:
+            costs = self.costs[i, :, order[seed % len(order)]]
+            nearest = np.abs(decades - x - shift).argmin()
+            cost = costs[nearest]
+            if abs(decades[nearest] - x - shift) > 1 / 32:
+                cost = np.interp(x + shift, decades, costs)
+            if cost >= _DIVERGED:
+                return math.inf
+            return math.exp(cost) / gain if self.is_log else cost - math.log(gain)
+
+        return value
+
+    def best(self, i: int) -> tuple[float, float]:
+        """The best rate's logarithm, and the mean cost there."""
+        means = self.costs[i].mean(1)
+        return self.decades[i, means.argmin()], means.min()
+
+
+_DIVERGED = 60.0
+
+
+def load(path: Path) -> Recording:
+    with np.load(path) as table:
+        decades, values = table["decades"], table["value"].astype(float)
+    is_log = bool((values > 0).all())
+    costs = np.log(values) if is_log else values
+    return Recording(decades, np.minimum(costs, 2 * _DIVERGED), is_log)
+
+
+def as_recorded(rng: np.random.Generator, recording: Recording) -> list[bool]:
+    """For each true gap of 10% or more, whether it got the right verdict."""
+    count, _, seeds = recording.costs.shape
+    order, (guess, baseline) = rng.permutation(seeds), recording.best(0)
+    arms = [recording.arm(i, order) for i in range(count)]
+    verdicts = run_trial(arms, guess + rng.uniform(-1, 1))["verdict"].values
+    gaps = [recording.best(i)[1] - baseline for i in range(count)]
+    return [
+        verdict == ("better" if gap < 0 else "worse")
+        for verdict, gap in zip(verdicts, gaps, strict=True)
+        if abs(gap) >= math.log(1.1)
+    ]
+
+
+def copies(
+    rng: np.random.Generator, recording: Recording, gain: float = 1, **options: object
+) -> xr.Dataset:
+    """Five of one optimizer, with shifted rates and shuffled seeds.
+
+    `gain` divides the second's values.
+    """
+    count, _, seeds = recording.costs.shape
+    i = int(rng.integers(count))
+    arms = [
+        recording.arm(i, rng.permutation(seeds), rng.uniform(-0.5, 0.5), factor)
+        for factor in (1, gain, 1, 1, 1)
+    ]
+    return run_trial(arms, recording.best(i)[0] + rng.uniform(-1, 1), **options)
+
+
+def report_recorded() -> None:
     rng = np.random.default_rng(0)
+    columns = "real gaps", "1.25×", "2×", "false", "false, 15 seeds", "runs"
+    timing.header("model", *columns)
+    for path in RECORDINGS:
+        recording = load(path)
+        real = [x for _ in range(TRIALS) for x in as_recorded(rng, recording)]
+        shares = [np.mean(real) if real else math.nan]
+        for gain in 1.25, 2:
+            results = (copies(rng, recording, gain) for _ in range(TRIALS))
+            shares.append(np.mean([x["verdict"][1] == "better" for x in results]))
+        equal = [copies(rng, recording) for _ in range(TRIALS)]
+        more = [copies(rng, recording, seeds=15) for _ in range(TRIALS)]
+        for results in equal, more:
+            shares.append(np.mean(["better" in x["verdict"] for x in results]))
+        runs = np.mean([x["run_rate"].count("run") for x in equal])
+        timing.row(path.stem, *(f"{x:.1%}" for x in shares), f"{runs:.1f}")
 
-    def share(curve: str, noise: float, seeds: int, factor: float) -> str:
-        arms = (1, 1), (1.7, factor)
-        found = [simulate(rng, curve, noise, arms, seeds)[1] for _ in range(TRIALS)]
-        return f"{found.count('better') / TRIALS:.1%}"
 
-    equal = {"no noise": (0, 5), "noise 0.2": (0.2, 5), "30 seeds": (0.2, 30)}
-    twofold = {"no noise": (0, 5), "noise 0.1": (0.1, 5)}
-    timing.header(
-        "curve", *(f"equal, {k}" for k in equal), *(f"2×, {k}" for k in twofold)
-    )
-    for curve in CURVES:
-        factor = 2 if curve == "negative" else 0.5
-        false = (share(curve, *case, 1) for case in equal.values())
-        timing.row(curve, *false, *(share(curve, *x, factor) for x in twofold.values()))
+def report_made_up() -> None:
+    rng = np.random.default_rng(0)
+    cases = {
+        "equal, no noise": {"noise": 0},
+        "equal, noise 0.2": {"noise": 0.2},
+        "the same, 30 seeds": {"noise": 0.2, "seeds": 30},
+        "the same, 10 runs": {"noise": 0.2, "max_runs": 10},
+        "2×, no noise": {"noise": 0, "gain": 2},
+        "2×, noise 0.1": {"noise": 0.1, "gain": 2},
+    }
+    timing.header("curves", *cases)
+    for pair in *([curve] * 2 for curve in CURVES), ["sharp", "flat"]:
+        shares = [
+            np.mean([made_up(rng, pair, **case)[1] == "better" for _ in range(TRIALS)])
+            for case in cases.values()
+        ]
+        timing.row(", then ".join(dict.fromkeys(pair)), *(f"{x:.1%}" for x in shares))
 
 
 if __name__ == "__main__":
-    main()
+    reports = {"recorded": report_recorded, "made-up": report_made_up}
+    for name in sys.argv[1:] or reports:
+        reports[name]()

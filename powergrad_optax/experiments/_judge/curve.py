@@ -67,7 +67,7 @@ def _flatten(costs: np.ndarray) -> tuple[np.ndarray, float]:
     with np.errstate(over="ignore"):
         rises = costs - costs.min()
         finite = rises[np.isfinite(rises)]
-        unit = float(np.median(finite) or finite.max())
+        unit = float(np.median(finite) or min(finite[finite > 0], default=0))
         return np.minimum(np.arcsinh(rises / (unit or 1)), _HIGHEST), unit
 
 

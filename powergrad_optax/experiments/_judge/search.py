@@ -19,7 +19,7 @@ LOWEST, HIGHEST = 1e-14, 1e10
 USUAL_TUNING_RUNS = 14
 # The rest is in decades. Round i has the seed i + 1, and two rounds run at a time.
 _OFFSETS = 0.08, -0.08, 0.04, -0.04, 0.06, -0.06, 0.02, -0.02
-_RETREAT = 0.2  # From a round that diverged.
+_RETREAT = 0.2  # From a round that failed.
 _CLIFF = 0.07  # A failure this close to a sound rate is a cliff, and not a slope.
 LEVEL_SPAN = 5.99  # Over so many level decades, the rate does not matter.
 
@@ -115,7 +115,7 @@ def noise(costs: Costs) -> float:
     """How far a round usually lies from the search's best cost; 0 before any round."""
     best = min(of_stage(costs, SEARCH).values())
     rounds = [cost for cost in of_stage(costs, ROUND).values() if cost < math.inf]
-    return statistics.median([abs(cost - best) for cost in rounds] or [0.0])
+    return statistics.median_low([abs(cost - best) for cost in rounds] or [0.0])
 
 
 def smooth_part(costs: Costs, valley: Valley) -> Costs:
@@ -157,8 +157,10 @@ def _best_rate(costs: Costs) -> float:
     """The curve's lowest point, among those whose rounds stay clear of any failure."""
     valley = find_valley(costs)
     assert valley is not None
-    diverged = [run for run, cost in of_stage(costs, ROUND).items() if cost == math.inf]
-    top = min([valley.top, *(shift(run.rate, -_RETREAT) for run in diverged)])
+    # Beside a cliff, a run may go over it and still end with a finite cost.
+    limit = valley.costs[min(valley.costs)] if valley.has_cliff else math.inf
+    failed = [run for run, cost in of_stage(costs, ROUND).items() if cost >= limit]
+    top = min([valley.top, *(shift(run.rate, -_RETREAT) for run in failed)])
     rates = _curve.grid(min(valley.costs), shift(top, -max(_OFFSETS)))
     height = _curve.fit(smooth_part(costs, valley), rates).height
     return shift(rates[height.argmin()], 0)
