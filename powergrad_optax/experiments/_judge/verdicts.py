@@ -21,6 +21,7 @@ from powergrad_optax.experiments._judge.runs import (
 _ALPHA = 0.05
 _MOST_SEEDS = 1000
 _DOUBT = 1.5  # A curve may lie so many standard errors below its fit.
+_FAR_APART = 3  # One optimizer lies so many times as high above the lowest run.
 _LEAST_SHARED = 0.04  # So any number of seeds at one rate count as 25 at most.
 
 
@@ -36,6 +37,7 @@ class Comparison(NamedTuple):
 
 
 class _Tuned(NamedTuple):
+    costs: Costs
     judged: dict[tuple[str, int], float]  # The costs by stage and seed.
     # How much lower the cost is at the best rate than at those of the judged runs:
     likely_gain: float
@@ -64,15 +66,20 @@ def judge(costs: Sequence[Costs], margin: float) -> list[list[Comparison]]:
     """
     tuned, tail = list(map(_read, costs)), _ALPHA / 2 / max(len(costs) - 1, 1)
     tie = Comparison(0.0, 0.0, 0.0, 0.0, math.nan, "undecided")
-    return [
-        [tie if a is b else _compare(a, b, tail, margin) for b in tuned] for a in tuned
-    ]
+
+    def compare(mine: _Tuned, theirs: _Tuned) -> Comparison:
+        found = _compare(mine, theirs, tail, margin)
+        if found.verdict == "undecided" and mine.judged and theirs.judged:
+            return _compare_heights(mine, theirs, tail, found)
+        return found
+
+    return [[tie if a is b else compare(a, b) for b in tuned] for a in tuned]
 
 
 def _read(costs: Costs) -> _Tuned:
     valley = _search.find_valley(costs)
     if valley is None:
-        return _Tuned({}, 0.0, 0.0)
+        return _Tuned(costs, {}, 0.0, 0.0)
     # Rounds that came before the valley was found say nothing about it.
     runs = list(costs)
     found = runs.index(min(of_stage(costs, SEARCH), key=costs.__getitem__))
@@ -92,7 +99,7 @@ def _read(costs: Costs) -> _Tuned:
         near = [valley.costs[rate] for rate in valley.neighbours]
         possible = max(possible, max(near) - min(near))
     by_seed = {(run.stage, run.seed): costs[run] for run in judged}
-    return _Tuned(by_seed, level - fitted.min(), possible)
+    return _Tuned(costs, by_seed, level - fitted.min(), possible)
 
 
 def _compare(mine: _Tuned, theirs: _Tuned, tail: float, margin: float) -> Comparison:
@@ -127,6 +134,34 @@ def _compare(mine: _Tuned, theirs: _Tuned, tail: float, margin: float) -> Compar
         needed = bisect.bisect(range(_MOST_SEEDS + 1), False, seeds, key=decides)
         verdict, needed = "undecided", needed if needed <= _MOST_SEEDS else math.nan
     return Comparison(sample.mean, *interval(seeds), margin, needed, verdict)
+
+
+def _compare_heights(
+    mine: _Tuned, theirs: _Tuned, tail: float, found: Comparison
+) -> Comparison:
+    """Narrows `found` by the logarithms of the heights above the lowest run.
+
+    Noise often grows with the height above a floor. A constant in the loss moves that
+    floor, and the loser's noise would then hide even a wide gap.
+    """
+    lowest = min(*mine.costs.values(), *theirs.costs.values())
+    near, far = sorted(np.median([*x.judged.values()]) - lowest for x in (mine, theirs))
+    if not _FAR_APART * near < far < math.inf:
+        return found
+    unit = float(max(near, far / 100))
+
+    def read(costs: Costs) -> _Tuned:
+        return _read({run: math.log1p((x - lowest) / unit) for run, x in costs.items()})
+
+    logs = _compare(read(mine.costs), read(theirs.costs), tail, 0.0)
+    least_gain = (near + unit) * np.expm1(-logs.effect_high)
+    least_loss = (near + unit) * np.expm1(logs.effect_low)
+    decided = found._replace(verdict=logs.verdict, seeds_needed=math.nan)
+    if found.grid_margin < least_gain < -found.effect:
+        return decided._replace(effect_high=-least_gain)
+    if found.grid_margin < least_loss < found.effect:
+        return decided._replace(effect_low=least_loss)
+    return found
 
 
 def _by_divergence(gap: float, margin: float) -> Comparison:

@@ -33,6 +33,13 @@ def find_fault(
     valley = _search.find_valley(costs_of(records))
     if valley is None:
         return Fault(f"{DIVERGED} {_why_diverged(records, options, clues)}")
+    has_own_value = SCOUT in records and not clues.is_training_loss
+    if has_own_value and _training_harms(records, valley):
+        return Fault(
+            "got a worse value where the training loss fell. Either evaluate does not"
+            f" measure what the loss trains, or {_other_way(options)}",
+            spoils_trial=True,
+        )
     if _is_flat(valley, rounding):
         cause = _why_flat(records, options, clues, rounding)
         return Fault(f"gave the same value at rates over six decades. {cause}", True)
@@ -43,9 +50,6 @@ def find_fault(
             f"did no better at any rate than at {min(valley.costs):.3g}, the lowest."
             f" Either training does not help, or {_other_way(options)}"
         )
-    if not clues.is_training_loss and _training_harms(records, valley):
-        seen = "got a worse value where the training loss fell."
-        return Fault(f"{seen} Probably {_other_way(options)}", True)
     if not has_trained(records, rounding):
         return Fault(f"{UNTRAINED} {_why_stuck(options, clues)}")
     return Fault()

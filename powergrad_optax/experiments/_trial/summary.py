@@ -121,7 +121,10 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
     for fault in dict.fromkeys(filter(None, faults)):
         yield f"{_quote(names[faults == fault])} {fault}"
     for i in np.flatnonzero((result["learning_rate"].values > 0) & (diverged > 0)):
-        yield f'"{names[i]}" diverged on {diverged[i]} of {seeds} seeds.'
+        yield (
+            f'"{names[i]}" diverged on {diverged[i]} of {seeds} seeds, so a lower rate'
+            " may be safer."
+        )
     for error in dict.fromkeys(filter(None, errors)):
         yield (
             f"Runs of {_quote(names[errors == error])} count as diverged, because a"
