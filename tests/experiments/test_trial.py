@@ -76,9 +76,10 @@ def test_optimizers_are_scored_at_their_own_point_under_any_schedule():
         "free": optax.contrib.schedule_free_sgd,
         "lbfgs": optax.lbfgs,
     }
-    result = small_trial(
-        steps=3, batch_size=None, optimizers=optimizers, schedule=cosine
-    )
+    with pytest.warns(UserWarning, match="schedule has not ended"):
+        result = small_trial(
+            steps=3, batch_size=None, optimizers=optimizers, schedule=cosine
+        )
     for name, factory in optimizers.items():
         one = result.sel(optimizer=name)
         tx = factory(learning_rate=cosine(one["learning_rate"].item(), 3))
@@ -241,6 +242,16 @@ def test_the_callers_settings_and_devices():
         ({"batch_size": 0}, ValueError, "batch_size"),
         ({"steps": 0}, ValueError, "steps"),
         ({"seeds": 1}, ValueError, "seeds must be at least 2"),
+        ({"seeds": 10**9}, ValueError, "seeds.*10,?000"),
+        ({"max_runs": 9}, ValueError, r"at least seeds \+ 5"),
+        ({"maximize": True}, ValueError, "maximize=True needs evaluate"),
+        ({"maximize": "no"}, TypeError, "maximize must be True or False"),
+        ({"rivals": True}, ValueError, "With a dict"),
+        ({"learning_rate": {"sdg": 1}}, ValueError, "'sdg', which is no optimizer"),
+        ({"learning_rate": 0}, ValueError, "learning_rate must be positive"),
+        ({"learning_rate": constant(1, 1)}, TypeError, "A schedule goes in"),
+        ({"metrics": lambda p: {"a": np.asarray(p["w"])}}, TypeError, "trial_loop"),
+        ({"optimizers": {"a": optax.sm3}}, TypeError, "takes only a number"),
         ({"optimizers": optax.sgd(0.1)}, TypeError, "must be a factory"),
         (
             {"optimizers": {"a": optax.sgd(0.1)}},

@@ -9,15 +9,18 @@ import jax
 import numpy as np
 import optax
 import pytest
+import xarray as xr
 
 from powergrad_optax import experiments
 from powergrad_optax.experiments._trial.training import Trainer
 from tests.experiments.common import run_in_two_processes
 from tests.experiments.trials import (
+    FIXTURES,
     X,
     Y,
     assert_same_trial,
     constant,
+    fixture_trial,
     misfit,
     small_trial,
 )
@@ -28,9 +31,9 @@ def made(monkeypatch):
     """The runs that are made from now on."""
     runs, make = [], Trainer.make
 
-    def record(self, run, report):
-        runs.append(run)
-        return make(self, run, report)
+    def record(self, job, report):
+        runs.append(job)
+        return make(self, job, report)
 
     monkeypatch.setattr(Trainer, "make", record)
     return runs
@@ -59,10 +62,10 @@ def upgrade(folder):
 def test_ctrl_c_loses_only_the_runs_in_flight(finished, tmp_path, made, monkeypatch):
     make = Trainer.make
 
-    def interrupt(self, run, report):
+    def interrupt(self, job, report):
         if len(made) == 9:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        return make(self, run, report)
+        return make(self, job, report)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Trainer, "make", interrupt)
@@ -76,11 +79,26 @@ def test_ctrl_c_loses_only_the_runs_in_flight(finished, tmp_path, made, monkeypa
 
 def test_more_seeds_repeat_nothing(finished, folder, made):
     more = small_trial(checkpoint=folder, seeds=7)
-    assert sorted((run.stage, run.seed) for run in made) == [
-        ("confirm", s) for s in (5, 5, 6, 6)
-    ]
+    assert sorted(job.run[:2] for job in made) == [("final", s) for s in (5, 5, 6, 6)]
     assert more["value"][:, :5].equals(finished[1]["value"])
     assert_same_trial(more, small_trial(seeds=7))
+
+
+def test_an_appended_optimizer_makes_only_its_own_runs(finished, folder, made):
+    optimizers = {"sgd": optax.sgd, "adam": optax.adam, "lion": optax.lion}
+    more = small_trial(checkpoint=folder, optimizers=optimizers)
+    assert {job.optimizer for job in made} == {"lion"}
+    assert more["value"][:2].equals(finished[1]["value"])
+    with pytest.raises(ValueError, match=r"optimizers\['lion'\]"):
+        small_trial(checkpoint=folder, optimizers=optimizers | {"lion": optax.sgd})
+
+
+def test_a_search_that_max_runs_cut_short_goes_on(finished, tmp_path, made):
+    short = small_trial(checkpoint=tmp_path, max_runs=11)
+    assert short.sizes["run"] == 11
+    assert "max_runs cut the search short" in experiments.summary(short)
+    assert_same_trial(small_trial(checkpoint=tmp_path), finished[1])
+    assert len(made) == len(set(made))
 
 
 @pytest.mark.parametrize(
@@ -100,6 +118,8 @@ def test_more_seeds_repeat_nothing(finished, folder, made):
         ({"steps": 61}, "steps"),
         ({"batch_size": 4}, "batch_size"),
         ({"seed": 1}, "seed"),
+        ({"learning_rate": 0.1}, "learning_rate"),
+        ({"optimizers": {"sgd": optax.sgd}}, "optimizers"),
     ],
 )
 def test_another_trials_checkpoint_is_refused(finished, changes, words):
@@ -113,6 +133,56 @@ def test_after_an_upgrade_saved_runs_are_the_evidence(finished, folder):
         small_trial(checkpoint=folder, optimizers={"sgd": optax.sgd, "adam": optax.sgd})
     with pytest.warns(UserWarning, match="cannot be proved"):
         assert small_trial(checkpoint=folder).identical(finished[1])
+
+
+def rewrite(folder, name, change):
+    for path in folder.glob("*.npz"):
+        with np.load(path) as file:
+            arrays = dict(file)
+        np.savez(path, **arrays | {name: change(arrays[name])})
+
+
+@pytest.fixture
+def first_format(tmp_path):
+    return shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "first")
+
+
+def test_a_checkpoint_of_format_1_resumes_and_keeps_its_files(first_format, made):
+    before = {path: path.read_bytes() for path in first_format.glob("*.npz")}
+    fresh = fixture_trial(None)
+    total = len(made)
+    with pytest.warns(UserWarning, match="cannot be proved"):
+        resumed = fixture_trial(first_format)
+    assert len(made) - total < total
+    for name in "learning_rate", "value", "metrics":
+        np.testing.assert_allclose(resumed[name], fresh[name], rtol=1e-3)
+    assert resumed["verdict"].equals(fresh["verdict"])
+    assert {path: path.read_bytes() for path in before} == before
+    with pytest.warns(UserWarning, match="cannot be proved"):
+        assert fixture_trial(first_format).identical(resumed)
+
+
+def test_format_1_with_other_values_is_made_afresh(first_format):
+    rewrite(first_format, "value", lambda x: 3 * x)
+    files = set(first_format.glob("*.npz"))
+    with pytest.warns(UserWarning, match="made afresh"):
+        assert_same_trial(fixture_trial(first_format), fixture_trial(None))
+    assert files < set(first_format.glob("*.npz"))
+
+
+def test_format_1_with_other_training_curves_is_refused(first_format):
+    rewrite(first_format, "curve", lambda x: 3 * x)
+    with pytest.raises(ValueError, match="another trial"):
+        fixture_trial(first_format)
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
+def test_a_checkpoint_of_format_2_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "runs")
+    saved, resumed = experiments.load(FIXTURES / "result-2.nc"), fixture_trial(folder)
+    # The same timings show that no run was made anew.
+    kept = ["learning_rate", "value", "verdict", "metrics", "seconds_per_step"]
+    xr.testing.assert_equal(resumed[kept], saved[kept])
 
 
 def test_a_changed_host_function_is_noticed(tmp_path):

@@ -1,58 +1,87 @@
 """What `summary` and `plot_trial` make of a result, and results that were saved."""
 
-import shutil
-import warnings
-from pathlib import Path
+import functools
+import math
+import re
 
 import numpy as np
+import optax
 import pytest
 import xarray as xr
 from matplotlib import pyplot
-from powergrad_optax.experiments._trial.search import HIGHEST, Tuning
 
+import powergrad_optax as pg
 from powergrad_optax import experiments
-from powergrad_optax.experiments._trial import optimizers, protocol, results
-from powergrad_optax.experiments._trial.problem import Problem, Traced
-from powergrad_optax.experiments._trial.training import Record
-from tests.experiments.trials import fixture_trial
+from powergrad_optax.experiments._trial import optimizers
+from tests.experiments.trials import FIXTURES, small_trial
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "trials"
-ONE, INF = np.array([1, 1.1, 0.9, 1.05, 0.95]), np.inf
+INF = math.inf
+NOISE = np.sin(np.arange(100.0) ** 2)
 
 
-def result_of(*values, best=-256):
-    """A trial of the first so many default optimizers, which had these values."""
-    entries = dict(list(optimizers.read_entries(None).items())[: len(values)])
-    outcomes = {}
-    for name, row in zip(entries, values, strict=True):
-        table = {
-            (best + i, s): row[0] + min(abs(row[0]), 9) * abs(i) / 999
-            for i in (-32, 0, 32)
-            for s in (0, 1)
+@pytest.fixture
+def result_of(monkeypatch):
+    """A trial of the first so many default optimizers, each with its level.
+
+    A level is the value at the best rate, or a function of the run's seed, counted
+    from 0 in the order of the seeds' first use.
+    """
+    defaults = optimizers._defaults()
+
+    def run(*levels, best=0.01, **options):
+        seen = {}
+
+        def train(tx, seed):
+            (level, rate), n = tx, seen.setdefault(seed, len(seen))
+            value = level(n) if callable(level) else level * (1 + NOISE[n] / 50)
+            rise = 9 * max(abs(math.log10(rate / best)) - 0.3, 0)
+            return value + (-rise / (1 + rise) if options.get("maximize") else rise)
+
+        def factory(level, learning_rate):
+            return level, learning_rate
+
+        entries = {
+            name: entry._replace(factory=functools.partial(factory, level))
+            for (name, entry), level in zip(defaults.items(), levels, strict=False)
         }
-        tuning = Tuning(table, None if row[0] == INF else best, (0, 1), 100.0)
-        records = [Record(x, best, 1e-3, np.full(100, x), np.zeros(0)) for x in row]
-        outcomes[name] = protocol.Outcome(tuning, records)
-    problem = Problem(*[None] * len(Problem._fields))._replace(
-        steps=2000, rows=0, seed=0
-    )
-    traced = Traced(*[None] * len(Traced._fields))._replace(rounding=1e-6)
-    return results.to_dataset(outcomes, entries, problem, traced, None)
+        monkeypatch.setattr(optimizers, "_defaults", lambda: entries)
+        return experiments.trial_loop(
+            train, 2000, schedule=lambda rate, steps: rate, **options
+        )
+
+    return run
+
+
+def noisy(n):
+    return math.exp(-0.15 + 0.45 * NOISE[n])
 
 
 CASES = [
     (
-        (ONE, ONE / 2, ONE / 4, ONE / 8, ONE),
+        (8, 4, 2, 1, 8),
+        {},
         [
-            'Use "h-adam, H=0.75"',
-            'also beats the runner-up, "h-adam, H=0.5"',
+            'Lower is better. Use "h-adam, H=0.75"',
+            'It beats the runner-up, "h-adam, H=0.5"',
             "The power helps",
+            "call again with rivals=True",
             "tx = pg.h_adam(",
             "H=0.75)",
         ],
     ),
     (
-        (ONE, ONE / 2, ONE / 2.01),
+        (8, 8, 2, 8, 8, 4, 4),
+        {"rivals": True},
+        ["The power helps", 'also beats its rivals, "adam, b1=b2=0.95" and "nadam,'],
+    ),
+    (
+        (8, 8, 2, 8, 8, 4, 1),
+        {"rivals": True},
+        ['Use "nadam, normalised"', "The power helps", '"nadam, normalised" may do as'],
+    ),
+    (
+        (2, 1, 0.9999),
+        {},
         [
             'Use "h-adam, H=0.5"',
             'not shown to beat the runner-up, "adam, b2=0.99"',
@@ -60,79 +89,118 @@ CASES = [
         ],
     ),
     (
-        (ONE, ONE / 2, ONE),
-        ['Use "adam, b2=0.99"', "not shown to help", "choice of rates", "b2=0.99)"],
+        (2, 1, 2),
+        {},
+        ['Use "adam, b2=0.99"', "not shown to help", "rule out a gain", "b2=0.99)"],
     ),
+    ((1, noisy), {}, ['Keep "adam"', "seeds=", "had better values", "checkpoint"]),
     (
-        (ONE, ONE * [0.2, 1, 0.3, 1.1, 0.4]),
-        ['Keep "adam"', "too few", "seeds=", "had lower values", "checkpoint"],
-    ),
-    (
-        (ONE - 1, np.zeros(5) - 9),
+        (1, lambda n: -9),
+        {},
         ["difference", 'All seeds agree exactly for "adam, b2=0.99"'],
     ),
-    (
-        (ONE, ONE / [9, 9, 9, 9, 9] + [0, 0, 0, 0, INF]),
-        ['Keep "adam"', "on 1 of 5 seeds"],
-    ),
-    ((ONE * INF, ONE), ['Use "adam, b2=0.99"', '"adam" diverged at every rate']),
-    ((ONE * INF,), ["No optimizer can be recommended"]),
-    (
-        (ONE * 200,),
-        ['Use "adam" at a peak learning rate of 0.01.', 'No rate of "adam" improved'],
-    ),
+    ((9, lambda n: INF if n == 12 else 1), {}, ['Keep "adam"', "on 1 of 5 seeds"]),
+    ((INF, 1), {}, ['Use "adam, b2=0.99"', '"adam" diverged at every rate']),
+    ((INF,), {}, ["No optimizer can be recommended"]),
+    ((2, 3), {"maximize": True}, ['Higher is better. Use "adam, b2=0.99"', " 1.5 ("]),
+    ((2, 1), {"max_runs": 10}, ["max_runs cut the search short"]),
+    ((1,), {"best": 1e30}, ["lies at the bound"]),
 ]
 
 
-@pytest.mark.parametrize(("values", "phrases"), CASES)
-def test_the_advice(values, phrases):
-    result = result_of(*values)
-    text = " ".join(experiments.summary(result).split())
+@pytest.mark.parametrize(("levels", "options", "phrases"), CASES)
+def test_the_advice(result_of, levels, options, phrases):
+    text = " ".join(experiments.summary(result_of(*levels, **options)).split())
     assert [phrase for phrase in phrases if phrase not in text] == []
     assert ("The power helps" in text) == ("The power helps" in phrases)
+    assert ("rivals=True" in text) == ("call again with rivals=True" in phrases)
 
 
-def test_a_rate_at_the_bound_is_pointed_out():
-    assert "bound" in experiments.summary(result_of(ONE, best=HIGHEST))
+@pytest.mark.parametrize("maximize", [False, True])
+def test_the_gain_that_is_ruled_out_is_the_intervals_end(result_of, maximize):
+    result = result_of(3, lambda n: 3 * math.exp(NOISE[n] / 5), maximize=maximize)
+    [percent] = re.findall(r"more than ([\d.]+)%", experiments.summary(result))
+    end = result["effect_high" if maximize else "effect_low"].values[1]
+    assert 0 <= float(percent) - 100 * abs(end - 1) <= 1
 
 
-@pytest.mark.parametrize("case", [0, 4, 6, 7])
-def test_the_plot_shows_the_result(case):
-    result = result_of(*CASES[case][0])
+def test_close_values_get_enough_digits(result_of):
+    text = experiments.summary(result_of(lambda n: 1000.02, lambda n: 1000.01))
+    assert "1000.02" in text and "1000.01" in text and "to 1)" not in text
+
+
+def test_the_plot_shows_a_trial():
+    result = small_trial()
+    figure = experiments.plot_trial(result)
+    pyplot.close(figure)
+    curves = [line.get_ydata() for line in figure.axes[1].lines]
+    np.testing.assert_array_equal(curves, result["training_loss"].median("seed"))
+
+
+@pytest.mark.parametrize("case", [0, 6, 8, 9, 10])
+def test_the_plot_shows_a_loops_result(result_of, case):
+    levels, options, _ = CASES[case]
+    result = result_of(*levels, **options)
     figure = experiments.plot_trial(result)
     figure.draw_without_rendering()
-    tuning, training, effects = figure.axes
+    tuning, effects = figure.axes
     pyplot.close(figure)
     stars = [line.get_xdata()[0] for line in tuning.lines if line.get_marker() == "*"]
     np.testing.assert_array_equal(stars, result["learning_rate"])
-    curves = [line.get_ydata() for line in training.lines]
-    np.testing.assert_array_equal(curves, result["training_loss"].median("seed"))
     dots = [line.get_xdata()[0] for line in effects.lines if line.get_marker() in "ox"]
     np.testing.assert_allclose(dots, np.clip(result["effect"], *effects.get_xlim()))
-    assert effects.get_xscale() == ("linear" if case == 4 else "log")
+    assert effects.get_xscale() == ("linear" if case == 6 else "log")
+    assert ("higher is better" in effects.get_xlabel().lower()) == (case == 10)
 
 
 @pytest.mark.parametrize("read", [experiments.summary, experiments.plot_trial])
-def test_other_datasets_are_refused(read):
+def test_other_datasets_are_refused(result_of, read):
     with pytest.raises(TypeError, match="trial returned"):
         read(xr.Dataset())
     with pytest.raises(ValueError, match="baseline"):
-        read(result_of(ONE, ONE).isel(optimizer=[1]))
+        read(result_of(1, 1).isel(optimizer=[1]))
 
 
-def test_a_result_survives_its_file(tmp_path):
-    result = result_of(ONE, ONE * INF, ONE / 2)
+def test_a_result_survives_its_file(result_of, tmp_path):
+    result = result_of(2, INF, 1)
     experiments.save(result, tmp_path / "a.nc")
     xr.testing.assert_identical(experiments.load(tmp_path / "a.nc"), result)
 
 
-def test_the_first_releases_result_and_checkpoint_still_open(tmp_path):
-    saved = experiments.load(FIXTURES / "result-1.nc")
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_results_still_open(version):
+    saved = experiments.load(FIXTURES / f"result-{version}.nc")
     assert 'Use "adam"' in experiments.summary(saved)
-    folder = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "runs")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The checkpoint .* cannot be proved")
-        resumed = fixture_trial(folder)
-    # The same timings show that no run was made anew.
-    kept = ["learning_rate", "value", "verdict", "metrics", "seconds_per_step"]
-    xr.testing.assert_equal(resumed[kept], saved[kept])
+    pyplot.close(experiments.plot_trial(saved))
+
+
+def adam(learning_rate):
+    """It has the name of an optimizer that it is not."""
+    return optax.sgd(learning_rate)
+
+
+@pytest.mark.parametrize(
+    ("factory", "is_named"),
+    [
+        (None, True),
+        (functools.partial(optax.adamw, weight_decay=0.5), True),
+        (functools.partial(optax.adamw, mask=lambda p: False), False),
+        (optax.inject_hyperparams(optax.adam), False),
+        (adam, False),
+    ],
+)
+def test_the_line_to_paste_is_the_optimizer_that_runs(factory, is_named):
+    schedule = optimizers.default_schedule
+    for entry in optimizers.read_entries(factory, rivals=True).values():
+        code = optimizers.write_code(entry, 0.25, 20, schedule)
+        assert ("factory" not in code) == is_named
+        pasted = eval(code, {"optax": optax, "pg": pg, "factory": factory})
+        ends = []
+        for tx in pasted, entry.factory(learning_rate=schedule(0.25, 20)):
+            params = np.float32([1, -2])
+            state = tx.init(params)
+            for gradient in np.float32([[0, 0], [3, 0.1], [-1, 0.2]]):
+                updates, state = tx.update(gradient, state, params)
+                params = params + updates
+            ends.append(params)
+        np.testing.assert_allclose(*ends, rtol=1e-6, equal_nan=False)

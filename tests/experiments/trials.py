@@ -1,5 +1,7 @@
 """What the tests of `trial` share: a small problem, and a plain loop."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import xarray as xr
 
 from powergrad_optax import experiments
 
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "trials"
 X = np.sin(np.arange(46.0) ** 2).reshape(23, 2) * [1, 0.1]
 Y = X @ [1.0, -20.0] + 0.1 * np.cos(np.arange(23.0) ** 2)
 

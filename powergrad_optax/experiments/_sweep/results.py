@@ -74,7 +74,9 @@ def to_dataset(
     coords["coordinate"] = _coordinate_labels(points)
     if len(record_at):
         coords["step"] = record_at
-    return xr.Dataset(variables, coords, attrs | {"format_version": SWEEP_FORMAT_VERSION})
+    return xr.Dataset(
+        variables, coords, attrs | {"format_version": SWEEP_FORMAT_VERSION}
+    )
 
 
 def _coordinate_labels(points: Any) -> np.ndarray:

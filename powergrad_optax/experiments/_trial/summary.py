@@ -11,6 +11,8 @@ from powergrad_optax.experiments._runs.text import aligned
 from powergrad_optax.experiments._trial.options import MOST_SEEDS
 from powergrad_optax.experiments._trial.results import rank, read_result
 
+_MOST_DIGITS = 8
+
 
 def summary(result: xr.Dataset) -> str:
     """Describes a trial: a table, the advice, and what limits it.
@@ -45,11 +47,12 @@ def _tabulate(result: xr.Dataset) -> Iterator[list[str]]:
     if is_compared:
         header += [f"{result.attrs['scale']} (95% interval)", "verdict"]
     yield header
+    digits = _digits_to_tell_apart(np.median(result["value"], axis=1), 4)
     for name in result["optimizer"].values:
         one = result.sel(optimizer=name)
         rate, value = one["learning_rate"].item(), np.median(one["value"])
         row = [name, f"{rate:.3g}" if rate > 0 else "none"]
-        row.append(f"{value:.4g}" if math.isfinite(value) else "diverged")
+        row.append(f"{value:.{digits}g}" if math.isfinite(value) else "diverged")
         for metric in metrics:
             values = one["metrics"].sel(metric=metric).dropna("seed")
             row.append(f"{np.median(values):.4g}" if values.size else "undefined")
@@ -66,7 +69,17 @@ def _interval(one: xr.Dataset) -> str:
         return "diverged"
     if math.isinf(effect) or (effect == 0 and one.attrs["scale"] == "ratio"):
         return "diverged" if one["verdict"] == "worse" else "the baseline diverged"
-    return f"{effect:.3g} ({low:.3g} to {high:.3g})"
+    tie = 1 if one.attrs["scale"] == "ratio" else 0
+    digits = _digits_to_tell_apart([low, high, tie], 3)
+    return f"{effect:.{digits}g} ({low:.{digits}g} to {high:.{digits}g})"
+
+
+def _digits_to_tell_apart(numbers: Iterable[float], fewest: int) -> int:
+    different = set(numbers)
+    for digits in range(fewest, _MOST_DIGITS):
+        if len({f"{x:.{digits}g}" for x in different}) == len(different):
+            return digits
+    return _MOST_DIGITS
 
 
 def _advise(result: xr.Dataset) -> Iterator[str]:
@@ -127,8 +140,8 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
         )
     for error in dict.fromkeys(filter(None, errors)):
         yield (
-            f"Runs of {_quote(names[errors == error])} count as diverged, because a"
-            f" runtime check stopped them: {error}"
+            f"Some runs of {_quote(names[errors == error])} count as diverged, because"
+            f" a runtime check stopped them: {error}"
         )
     if len(found := names[result["cut_short"].values]):
         yield (

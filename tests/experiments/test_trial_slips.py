@@ -1,0 +1,138 @@
+"""Ordinary inputs that could fool a trial's advice."""
+
+import re
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from powergrad_optax import experiments
+from powergrad_optax.experiments._trial import batches
+from powergrad_optax.experiments._trial.training import read_check
+from tests.experiments.trials import X, Y, constant, misfit, small_trial
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+SGD = {"sgd": optax.sgd}
+
+
+def told(**changes):
+    result = small_trial(**{"optimizers": SGD, "seeds": 2} | changes)
+    return result, " ".join(experiments.summary(result).split())
+
+
+def test_a_run_with_broken_parameters_does_not_count():
+    def forgiving(params, batch, key):
+        errors = batch[0] @ params["w"] - batch[1]
+        return jnp.mean(jnp.nan_to_num(errors**2, posinf=0))
+
+    result, _ = told(loss=forgiving, learning_rate=1e4)
+    assert result["run_value"][0, 0] == np.inf
+    assert result["value"].min() > 0
+
+
+def test_a_runtime_check_is_a_divergence_and_is_mentioned():
+    def checked(params, batch, key):
+        w = eqx.error_if(params["w"], ~(params["w"] ** 2 < 1e8).all(), "Too stiff.")
+        return misfit({"w": w}, batch, key)
+
+    result, text = told(loss=checked)
+    assert np.isfinite(result["value"]).all()
+    assert "a runtime check stopped them: Too stiff." in text
+
+
+@pytest.mark.parametrize(
+    "error",
+    [RuntimeError("RESOURCE_EXHAUSTED: Out of memory"), MemoryError(), KeyError("a")],
+)
+def test_other_errors_are_no_divergence(error):
+    assert not read_check(error)
+
+
+@pytest.mark.parametrize("size", [8, 11, 22])
+def test_the_default_evaluate_is_the_mean_over_shuffled_pieces(size):
+    rows, order = np.arange(23.0), batches.fixed_order(23, size)
+
+    def mean(loss):
+        return batches.mean_over(loss, jnp.asarray(rows), jnp.asarray(order), size)
+
+    np.testing.assert_allclose(mean(jnp.mean), 11, rtol=1e-6)
+    # A piece of one row has no variance, and pieces of sorted rows have too little.
+    assert 0.8 < mean(lambda x: x.var(ddof=1)) / rows.var(ddof=1) < 1.2
+
+
+def test_a_linen_collection_and_a_leaf_without_gradient_are_pointed_out():
+    variables = {"params": {"w": jnp.zeros(2)}, "waves": {"k": jnp.ones(2)}}
+    with pytest.warns(UserWarning) as caught:
+        told(
+            init=lambda key: variables,
+            loss=lambda p, batch, key: misfit(p["params"], batch, key),
+        )
+    collection, gradient = (str(warning.message) for warning in caught)
+    assert "'waves' beside 'params'" in collection
+    assert "['waves']['k'] was exactly zero" in gradient and "['w']" not in gradient
+
+
+def test_a_gradient_that_is_zero_only_at_first_is_not_pointed_out():
+    result, _ = told(
+        init=lambda key: {"a": jnp.ones(2), "b": jnp.zeros(2)},
+        loss=lambda p, batch, key: misfit({"w": p["a"] * p["b"]}, batch, key),
+    )
+    assert result["has_trained"].all()
+
+
+def test_a_schedule_that_has_not_ended_is_pointed_out():
+    def accumulated(learning_rate):
+        return optax.MultiSteps(optax.sgd(learning_rate), 4).gradient_transformation()
+
+    def in_step(learning_rate):
+        return accumulated(lambda count: learning_rate(count * 4))
+
+    with pytest.warns(UserWarning, match=r"\['slow'\] has not ended.*MultiSteps") as w:
+        told(optimizers={"in step": in_step, "slow": accumulated}, max_runs=7)
+    assert len(w) == 1
+    with pytest.warns(UserWarning, match="schedule has not ended"):
+        told(schedule=lambda rate, steps: optax.cosine_decay_schedule(rate, 10_000))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        (
+            {"optimizers": SGD | {"deaf": lambda learning_rate: optax.sgd(0.1)}},
+            '"deaf" gave the same value .* ignores the rate',
+        ),
+        (
+            {"loss": lambda p, b, k: misfit(p, b, k) + jnp.linalg.norm(p["w"])},
+            r"the gradient of init\(key\)\['w'\] is not",
+        ),
+        ({"data": (X, Y * np.nan)}, "NaN in the data"),
+        ({"optimizers": {"prodigy": optax.contrib.prodigy}}, "warm-up starts at 0"),
+        ({"evaluate": lambda p: -misfit(p, (X, Y), None)}, "needs maximize=True"),
+        (
+            {"evaluate": lambda p: misfit(p, (X, Y), None), "maximize": True},
+            "needs maximize=False",
+        ),
+        ({"evaluate": lambda p: 1.0, "schedule": constant}, "does not depend on"),
+    ],
+)
+def test_when_nothing_is_learnt_the_cause_is_named_and_advice_withheld(changes, words):
+    result, text = told(**changes)
+    assert result.attrs["withheld"]
+    assert "No optimizer can be recommended" in text
+    assert re.search(words, text)
+
+
+def test_maximize_mirrors_a_trial_and_an_undefined_metric_is_no_divergence():
+    def evaluate(params):
+        return misfit(params, (X, Y), None)
+
+    options = {"metrics": lambda p: {"precision": jnp.nan}}
+    lower = small_trial(evaluate=evaluate, **options)
+    higher = small_trial(evaluate=lambda p: -evaluate(p), maximize=True, **options)
+    np.testing.assert_array_equal(higher["value"], -lower["value"])
+    assert list(higher["verdict"].values) == ["baseline", "better"]
+    assert higher["effect_low"][1] > 0
+    text = experiments.summary(higher)
+    assert "undefined" in text and "diverged" not in text
