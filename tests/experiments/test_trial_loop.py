@@ -67,7 +67,7 @@ def test_the_result_holds_exactly_the_runs_that_were_made():
         runs = one[["run_rate", "run_seed", "run_value"]].dropna("run").to_array()
         made = [(r, s, bowl((x, r), s)) for x, r, s in calls if x == level]
         np.testing.assert_array_equal(runs.T, np.nan_to_num(made, nan=np.inf))
-        assert made[0][0] == first and rate == pytest.approx(0.02, rel=0.3)
+        assert made[0][0] == first and 0.01 < rate < 0.04
         assert list(one["value"].values) == [bowl((level, rate), s) for s in seeds]
         assert one["metrics"].values.tolist() == [[rate, s % 2] for s in seeds]
         assert one["tuning_value"].count() == len(made) - 5

@@ -94,6 +94,7 @@ def test_a_schedule_that_has_not_ended_is_pointed_out():
     assert len(w) == 1
     with pytest.warns(UserWarning, match="schedule has not ended"):
         told(schedule=lambda rate, steps: optax.cosine_decay_schedule(rate, 10_000))
+    told(schedule=lambda rate, steps: optax.exponential_decay(rate, steps, 0.5))
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def result_of(monkeypatch):
 
 
 def noisy(n):
-    return math.exp(-0.15 + 0.45 * NOISE[n])
+    return math.exp(-0.15 + 0.7 * NOISE[n])
 
 
 CASES = [
@@ -86,6 +86,7 @@ CASES = [
             'Use "h-adam, H=0.5"',
             'not shown to beat the runner-up, "adam, b2=0.99"',
             "no credit",
+            "call again with rivals=True",
         ],
     ),
     (

@@ -17,6 +17,7 @@ from powergrad_optax.experiments._trial.problem import Problem, Traced, cast
 from powergrad_optax.experiments._trial.training import Trainer, read_check
 
 _GRADIENTS = 10
+_FAR = 2**30 - 1  # Twice this step still fits into an int32.
 
 
 class Gradients(NamedTuple):
@@ -114,10 +115,11 @@ def _explain_broken(loss: np.ndarray, path: str) -> str:
 
 def _has_ended(schedule: Callable[..., Any], count: int, steps: int) -> bool:
     """Whether, from `count` on, it stays near its last value, or has no such value."""
-    far = min(100 * steps, 2**30 - 1)
-    counts = np.append(np.geomspace(min(count + 1, far), far, 100), 2 * far)
-    *later, end = np.asarray(jax.jit(jax.vmap(schedule))(counts.astype(np.int32)))
-    return later[-1] != end or np.abs(np.array(later) - end).max() <= 0.25
+    counts = np.append(np.geomspace(min(count + 1, _FAR), _FAR, 200), 2 * _FAR)
+    rates = np.asarray(jax.jit(jax.vmap(schedule))(counts.astype(np.int32)))
+    left = np.abs(rates[:-1] - rates[-1])
+    only_underflows = ((left > 0) & (left < 1e-20)).any()
+    return left[-1] > 0 or only_underflows or left.max() <= 0.25
 
 
 def _final_count(name: str, problem: Problem, traced: Traced) -> int:
