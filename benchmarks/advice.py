@@ -191,7 +191,8 @@ def report_made_up() -> None:
         "2×, noise 0.1": {"noise": 0.1, "gain": 2},
     }
     timing.header("curves", *cases)
-    for pair in *([curve] * 2 for curve in CURVES), ["sharp", "flat"]:
+    unlike = ["valley", "flat"], ["sharp", "flat"]
+    for pair in *([curve] * 2 for curve in CURVES), *unlike:
         shares = [
             np.mean([made_up(rng, pair, **case)[1] == "better" for _ in range(TRIALS)])
             for case in cases.values()

@@ -47,6 +47,14 @@ def test_equal_optimizers_are_seldom_called_better(curve, noise, count):
     assert np.mean(["better" in found for found in trials]) <= 0.05
 
 
+@pytest.mark.parametrize("curve", ["valley", "sharp", "cliff"])
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_the_offsets_of_the_rounds_give_a_flat_floor_no_verdict(curve, noise):
+    rng = np.random.default_rng(0)
+    trials = [made_up(rng, [curve, "flat"], noise) for _ in range(40)]
+    assert np.mean(["better" in found for found in trials]) <= 0.05
+
+
 @pytest.mark.parametrize(("rivals", "seeds"), [(7, 5), (1, 50)])
 def test_more_rivals_or_seeds_give_luck_no_more_chances(rivals, seeds):
     rng, curves = np.random.default_rng(0), ["valley"] * (1 + rivals)
@@ -193,8 +201,8 @@ def test_the_interval_is_students_with_bonferronis_correction(others, tail):
 def test_the_seeds_that_are_asked_for_would_decide():
     def compare(seeds):
         def value(x, run, gap):
-            noise = 0 if run.stage == SEARCH else (-1) ** run.seed * gap * 2.2
-            return 9 * max(abs(x) - 1, 0) + gap + noise
+            noise = 0 if run.stage == SEARCH else (-1) ** run.seed * gap * 2
+            return x**2 / 10 + gap + noise
 
         costs = [
             tune(lambda x, run, gap=gap: value(x, run, gap), seeds=seeds)

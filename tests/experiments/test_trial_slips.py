@@ -24,7 +24,8 @@ def told(**changes):
 
 def test_a_run_with_broken_parameters_does_not_count():
     def forgiving(params, batch, key):
-        errors = batch[0] @ params["w"] - batch[1]
+        # An overflow makes the parameters NaN, and from then on this loss is 0.
+        errors = jnp.sinh(batch[0] @ params["w"] - batch[1])
         return jnp.mean(jnp.nan_to_num(errors**2, posinf=0))
 
     result, _ = told(loss=forgiving, learning_rate=1e4)

@@ -51,6 +51,7 @@ class _Sample(NamedTuple):
     spread: float
     rounds: int
     shared: float  # The part of a gap's variance that all final seeds have in common.
+    pull: float = 0.0  # From the mean to the nearest gap that the final seeds allow.
 
     def half_width(self, finals: int, tail: float) -> float:
         count = self.rounds + finals * _weight(finals, self.shared)
@@ -118,9 +119,9 @@ def _compare(mine: _Tuned, theirs: _Tuned, tail: float, margin: float) -> Compar
 
     def interval(seeds: int) -> tuple[float, float]:
         """Whoever diverged at its final rate where the other did not cannot win."""
-        half = sample.half_width(seeds, tail)
-        below = math.inf if -math.inf in finals else _reach(half, mine, theirs)
-        above = math.inf if math.inf in finals else _reach(half, theirs, mine)
+        half, pull = sample.half_width(seeds, tail), sample.pull
+        below = math.inf if -math.inf in finals else _reach(half, mine, theirs, -pull)
+        above = math.inf if math.inf in finals else _reach(half, theirs, mine, pull)
         return sample.mean - below, sample.mean + above
 
     def decides(seeds: int) -> bool:
@@ -145,8 +146,11 @@ def _compare_heights(
     floor, and the loser's noise would then hide even a wide gap.
     """
     lowest = min(*mine.costs.values(), *theirs.costs.values())
-    near, far = sorted(np.median([*x.judged.values()]) - lowest for x in (mine, theirs))
-    if not _FAR_APART * near < far < math.inf:
+    low, high = sorted((mine, theirs), key=lambda x: _quartiles(x)[1])
+    _, near, top_of_near = _quartiles(low) - lowest
+    foot_of_far, far, _ = _quartiles(high) - lowest
+    is_apart = _FAR_APART * top_of_near < far and high.likely_gain < foot_of_far
+    if not is_apart or far == math.inf:
         return found
     unit = float(max(near, far / 100))
 
@@ -162,6 +166,10 @@ def _compare_heights(
     if found.grid_margin < least_loss < found.effect:
         return decided._replace(effect_low=least_loss)
     return found
+
+
+def _quartiles(tuned: _Tuned) -> np.ndarray:
+    return np.quantile([*tuned.judged.values()], [0.25, 0.5, 0.75], method="nearest")
 
 
 def _by_divergence(gap: float, margin: float) -> Comparison:
@@ -186,7 +194,16 @@ def _summarise(rounds: np.ndarray, finals: np.ndarray) -> _Sample:
     weights[len(rounds) :] = _weight(len(finals), shared)
     mean = np.average(gaps, weights=weights)
     variance = weights @ (gaps - mean) ** 2 / max(weights.sum() - 1, 0.5)
-    return _Sample(mean * limit, math.sqrt(variance) * limit, len(rounds), shared)
+    spread, pull = math.sqrt(variance), _pull(mean, gaps[len(rounds) :])
+    return _Sample(mean * limit, spread * limit, len(rounds), shared, pull * limit)
+
+
+def _pull(mean: float, finals: np.ndarray) -> float:
+    """In a sharp valley the rounds pay for their offsets, and only finals show it."""
+    if len(finals) < 2:
+        return 0.0
+    doubt = _DOUBT * finals.std(ddof=1) / math.sqrt(len(finals))
+    return np.clip(mean, finals.mean() - doubt, finals.mean() + doubt) - mean
 
 
 def _shared_part(rounds: np.ndarray, finals: np.ndarray) -> float:
@@ -206,7 +223,10 @@ def _weight(finals: int, shared: float) -> float:
     return 1 / (1 + max(finals - 1, 0) * shared)
 
 
-def _reach(half_width: float, one: _Tuned, other: _Tuned) -> float:
-    """How far the interval extends in `one`'s favour."""
-    handicap = max(one.likely_gain - other.likely_gain, 0)
+def _reach(half_width: float, one: _Tuned, other: _Tuned, pull: float) -> float:
+    """How far the interval extends in `one`'s favour.
+
+    If the rounds paid for missing the best rate, the finals may pay as much again.
+    """
+    handicap = max(one.likely_gain - other.likely_gain, 2 * pull, 0)
     return handicap + math.hypot(half_width, one.possible_gain)
