@@ -1,5 +1,6 @@
 """Runs the snippets of each Markdown page, in order, in one empty folder."""
 
+import difflib
 import json
 import re
 import shlex
@@ -21,8 +22,8 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
 def run_command(line):
     """`.ci/run` itself runs the make targets and the installs, which need a network."""
     match shlex.split(line, comments=True):
-        case ["powergrad", *words]:
-            assert main(words) == 0
+        case ["powergrad", *arguments]:
+            assert main(arguments) == 0
         case ["make", target]:
             subprocess.run(["make", "-n", target], cwd=ROOT, check=True)
         case ["pip", "install", requirement]:
@@ -33,19 +34,27 @@ def run_command(line):
             pytest.fail(f"No test knows how to run {line!r}.")
 
 
+def likeness(shown, printed):
+    """Of the words alone. Digits, and so a close verdict, depend on the machine."""
+    words = (re.sub(r"\d[\d.]*", "#", text).split() for text in (shown, printed))
+    return difflib.SequenceMatcher(None, *words).ratio()
+
+
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))],
     ids=lambda p: p.name,
 )
 @pytest.mark.xdist_group("reproduce")
-def test_snippets(page, tmp_path, monkeypatch):
+def test_snippets(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
-        assert language in ("python", "sh")
-        if language == "sh":
+        assert language in ("python", "sh", "text")
+        if language == "text":
+            assert likeness(code, capsys.readouterr().out) > 0.9
+        elif language == "sh":
             for line in code.splitlines():
                 run_command(line)
         elif file := re.match(r"# (\w+\.py)\n", code):
