@@ -23,7 +23,9 @@ def test_a_trial_is_tabled_and_not_run_again(tmp_path):
     sgd, adam = rows
     assert (sgd["worse_than"], adam["better_than"]) == (["adam, plain"], ["sgd"])
     assert adam["value"] == pytest.approx(math.prod(adam["values"]) ** 0.2, rel=1e-3)
-    assert adam["effect"] == pytest.approx(adam["value"] / sgd["value"], rel=2e-3)
+    # The effect rests on the rounds as well as on these values.
+    for ratio in adam["effect"], adam["value"] / sgd["value"]:
+        assert 0.003 < adam["effect_low"] < ratio < adam["effect_high"] < 0.008
     assert adam["far"] < 0.1 < sgd["far"]
     assert study.trial("bowls", "narrow", "no loss is needed") == rows
 

@@ -59,6 +59,15 @@ def upgrade(folder):
     (folder / "trial.json").write_text(json.dumps(manifest))
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell's background jobs, such as CI's, start with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_loses_only_the_runs_in_flight(finished, tmp_path, made, monkeypatch):
     make = Trainer.make
 

@@ -42,7 +42,8 @@ def summary(result: xr.Dataset) -> str:
 def _tabulate(result: xr.Dataset) -> Iterator[list[str]]:
     metrics = list(result["metric"].values) if "metrics" in result else []
     is_compared = result.sizes["optimizer"] > 1
-    quantity = "loss" if result.attrs["evaluate"] == "training loss" else "value"
+    is_loss = result.attrs["evaluate"] == "training loss"
+    quantity = "training loss" if is_loss else "value"
     header = ["optimizer", "rate", f"median {quantity}", *metrics]
     if is_compared:
         header += [f"{result.attrs['scale']} (95% interval)", "verdict"]
