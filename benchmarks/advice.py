@@ -73,7 +73,7 @@ def made_up(
     gain: float = 1,
     **options: object,
 ) -> list[str]:
-    """The verdicts on arms with other best rates. `gain` divides the second's values."""
+    """The verdicts on arms whose best rates differ. `gain` divides the second."""
     centre, k = rng.uniform(-5, 0), int(rng.integers(1000))
     luck_of_seed = rng.normal(0, 3 * noise, 100)
 

@@ -125,6 +125,21 @@ def test_level_ground_on_either_side_is_crossed(guess):
     assert chosen(tune(lambda x, run: valley(x + 2), guess)) == pytest.approx(-2, 0.03)
 
 
+def test_an_unlucky_first_run_does_not_turn_the_search_away_from_the_valley():
+    """An accuracy moves by single rows long before it rises."""
+
+    def cost(x, run):
+        return -0.8 + x**2 / 4 if abs(x) < 1.5 else -0.225 if x > -3.5 else -0.23
+
+    assert abs(chosen(tune(cost, -3))) < 0.2
+
+
+def test_a_search_that_was_stopped_on_level_ground_cannot_lose():
+    stopped = tune(lambda x, run: valley(x), -9, max_runs=10)
+    tuned = tune(lambda x, run: valley(x), 0, max_runs=10)
+    assert verdicts.judge([stopped, tuned], 0)[1][0].verdict == "undecided"
+
+
 def test_a_floor_of_exact_zeros_is_not_left():
     costs = tune(lambda x, run: 0.0 if -0.4 < x < 0.1 else 10 ** min(30 * x**2, 99))
     assert list(costs.values())[-1] == 0

@@ -95,6 +95,7 @@ def test_maximize_keeps_the_users_sign():
         (lambda tx, seed: seed % 7, "does not use tx"),
         (lambda tx, seed: 9 - 1 / (1 + math.log10(tx[1]) ** 2), None),
         (lambda tx, seed: 0.5 + 0.4 * tx[1] / (0.01 + tx[1]), "needs maximize=True"),
+        (lambda tx, seed: round(0.2 + tx[1] / (1 + tx[1]), 3), "needs maximize=True"),
         (lambda tx, seed: math.nan, "diverged at every rate"),
     ],
 )
@@ -102,6 +103,12 @@ def test_a_loop_that_learns_nothing_gets_no_advice(train, words):
     result = loop(train)
     assert result.attrs["withheld"] == bool(words)
     assert (words or "Keep") in " ".join(experiments.summary(result).split())
+
+
+def test_max_runs_does_not_turn_an_untrained_model_into_advice():
+    result = loop(lambda tx, seed: 0.2 + tx[1], max_runs=10)
+    assert result.attrs["withheld"]
+    assert "needs maximize=True" in " ".join(experiments.summary(result).split())
 
 
 def test_no_optimizer_of_a_real_loop_is_kept_alive():
@@ -207,6 +214,8 @@ def test_bad_arguments():
         loop(None)
     with pytest.raises(TypeError, match="get_executor"):
         loop(executor="threads")
+    with pytest.raises(TypeError, match="schedule=lambda rate, steps"):
+        loop(schedule=optax.constant_schedule(0.1))
     with pytest.raises(ValueError, match="seeds"):
         loop(seeds=10**9)
 

@@ -101,6 +101,12 @@ CASES = [
         ["difference", 'All seeds agree exactly for "adam, b2=0.99"'],
     ),
     ((9, lambda n: INF if n == 12 else 1), {}, ['Keep "adam"', "on 1 of 5 seeds"]),
+    ((9, lambda n: INF if n == 3 else 1), {}, ['"adam, b2=0.99" was lowered']),
+    (
+        (2, lambda n: 9000 if n == 12 else 1),
+        {},
+        ['Use "adam, b2=0.99"', "not on the mean", "worst value was 9000"],
+    ),
     ((INF, 1), {}, ['Use "adam, b2=0.99"', '"adam" diverged at every rate']),
     ((INF,), {}, ["No optimizer can be recommended"]),
     ((2, 3), {"maximize": True}, ['Higher is better. Use "adam, b2=0.99"', " 1.5 ("]),
@@ -125,6 +131,14 @@ def test_the_gain_that_is_ruled_out_is_the_intervals_end(result_of, maximize):
     assert 0 <= float(percent) - 100 * abs(end - 1) <= 1
 
 
+def test_the_call_that_is_asked_for_keeps_the_rates(result_of):
+    first = result_of(1, noisy, max_runs=25)
+    asked = re.findall(r"(seeds|max_runs)=(\d+)", experiments.summary(first))
+    more = result_of(1, noisy, **{name: int(x) for name, x in asked})
+    assert more.attrs["max_runs"] - more.sizes["seed"] == 20
+    assert more["value"][:, :5].equals(first["value"])
+
+
 def test_close_values_get_enough_digits(result_of):
     text = experiments.summary(result_of(lambda n: 1000.02, lambda n: 1000.01))
     assert "1000.02" in text and "1000.01" in text and "to 1)" not in text
@@ -138,7 +152,7 @@ def test_the_plot_shows_a_trial():
     np.testing.assert_array_equal(curves, result["training_loss"].median("seed"))
 
 
-@pytest.mark.parametrize("case", [0, 6, 8, 9, 10])
+@pytest.mark.parametrize("case", [0, 6, 10, 11, 12])
 def test_the_plot_shows_a_loops_result(result_of, case):
     levels, options, _ = CASES[case]
     result = result_of(*levels, **options)
@@ -151,7 +165,9 @@ def test_the_plot_shows_a_loops_result(result_of, case):
     dots = [line.get_xdata()[0] for line in effects.lines if line.get_marker() in "ox"]
     np.testing.assert_allclose(dots, np.clip(result["effect"], *effects.get_xlim()))
     assert effects.get_xscale() == ("linear" if case == 6 else "log")
-    assert ("higher is better" in effects.get_xlabel().lower()) == (case == 10)
+    assert ("higher is better" in effects.get_xlabel().lower()) == (
+        "maximize" in options
+    )
 
 
 @pytest.mark.parametrize("read", [experiments.summary, experiments.plot_trial])

@@ -19,6 +19,7 @@ LOWEST, HIGHEST = 1e-14, 1e10
 USUAL_TUNING_RUNS = 14
 # The rest is in decades. Round i has the seed i + 1, and two rounds run at a time.
 _OFFSETS = 0.08, -0.08, 0.04, -0.04, 0.06, -0.06, 0.02, -0.02
+ROUNDS = len(_OFFSETS)
 _RETREAT = 0.2  # From a round that failed.
 _CLIFF = 0.07  # A failure this close to a sound rate is a cliff, and not a slope.
 LEVEL_SPAN = 5.99  # Over so many level decades, the rate does not matter.
@@ -52,11 +53,16 @@ class Valley(NamedTuple):
         return rates[max(i - 1, 0) : i + 2]
 
     @property
+    def is_bracketed(self) -> bool:
+        """Whether the lowest and the highest rate both did worse than the best."""
+        costs = list(self.costs.values())
+        return min(costs) < min(costs[0], costs[-1])
+
+    @property
     def is_open(self) -> bool:
         """Whether the cost was still falling at the last rate that was tried."""
-        rates, costs = list(self.costs), list(self.costs.values())
-        is_alone = costs.count(min(costs)) == 1
-        return is_alone and self.best in (rates[0], rates[-1])
+        costs = list(self.costs.values())
+        return costs.count(min(costs)) == 1 and not self.is_bracketed
 
 
 def next_runs(costs: Costs, plan: Plan) -> list[Run]:
@@ -82,15 +88,15 @@ def tuning_runs(costs: Costs, first_rate: float) -> list[Run]:
     if valley is None:
         # The rates were too high, or the seed is a bad one. Change both.
         last = list(of_stage(costs, SEARCH))[-1]
-        retry = Run(SEARCH, max(last.seed, len(_OFFSETS)) + 1, shift(last.rate, -2))
+        retry = Run(SEARCH, max(last.seed, ROUNDS) + 1, shift(last.rate, -2))
         return [retry] if retry.rate >= lowest else []
 
-    beyond = [r for r in _widen(valley, noise(costs)) if lowest <= r <= highest]
+    beyond = [rate for rate in _widen(costs, valley) if lowest <= rate <= highest]
     if rates := beyond or _narrow(valley):
         return [Run(SEARCH, valley.seed, rate) for rate in rates]
 
     done = len(of_stage(costs, ROUND))
-    if done == len(_OFFSETS):
+    if done == ROUNDS:
         return []
     centre, pair = _best_rate(costs), enumerate(_OFFSETS[done : done + 2], done + 1)
     return [Run(ROUND, seed, shift(centre, offset)) for seed, offset in pair]
@@ -129,13 +135,16 @@ def smooth_part(costs: Costs, valley: Valley) -> Costs:
     return searched | {run: cost for run, cost in rounds.items() if cost < math.inf}
 
 
-def _widen(valley: Valley, noise: float) -> list[float]:
+def _widen(costs: Costs, valley: Valley) -> list[float]:
     """The next decade beyond each end that is not clearly worse than the best rate."""
     rates, best = list(valley.costs), valley.costs[valley.best]
-    tolerance = max(0.01 * abs(best), 3 * noise)
+    tolerance = max(0.01 * abs(best), 3 * noise(costs))
     level = [rate for rate in rates if valley.costs[rate] <= best + tolerance]
     if _apart(level[0], level[-1]) > LEVEL_SPAN:
         level = [valley.best] if valley.is_open else []
+    # Where the lowest rates train nothing, a higher one may look worse by mere luck.
+    if level[:2] == rates[:2] and valley.costs[rates[-1]] < math.inf:
+        level.append(rates[-1])
     ends = (rates[0], -1), (rates[-1], 1)
     return [shift(rate, decades) for rate, decades in ends if rate in level]
 

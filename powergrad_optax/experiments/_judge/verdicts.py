@@ -93,7 +93,7 @@ def _read(costs: Costs) -> _Tuned:
     fitted = curve.cost(curve.height)
     level = np.average(fitted[: len(used)], weights=[4] + [1] * len(rounds))
     possible = level - curve.cost(curve.height - _DOUBT * curve.error).min()
-    if valley.is_open:
+    if valley.is_open or not (rounds or valley.is_bracketed):
         possible = math.inf
     elif len(rounds) < 4:
         # Too few to show how rough the curve is, so expect the worst.
@@ -149,8 +149,8 @@ def _compare_heights(
     low, high = sorted((mine, theirs), key=lambda x: _quartiles(x)[1])
     _, near, top_of_near = _quartiles(low) - lowest
     foot_of_far, far, _ = _quartiles(high) - lowest
-    is_apart = _FAR_APART * top_of_near < far and high.likely_gain < foot_of_far
-    if not is_apart or far == math.inf:
+    is_mistuned = high.likely_gain >= min(foot_of_far, far / 2)
+    if is_mistuned or not _FAR_APART * top_of_near < far < math.inf:
         return found
     unit = float(max(near, far / 100))
 

@@ -40,17 +40,17 @@ def find_fault(
             f" measure what the loss trains, or {_other_way(options)}",
             spoils_trial=True,
         )
+    if SCOUT not in records and _is_best_untrained(records, valley):
+        too_soon = "the search ended too soon, " if is_cut else ""
+        return Fault(
+            f"did no better at any rate than at {min(valley.costs):.3g}, the lowest."
+            f" Either {too_soon}training does not help, or {_other_way(options)}",
+            spoils_trial=_is_flat(valley, rounding),
+        )
     if _is_flat(valley, rounding):
         cause = _why_flat(records, options, clues, rounding)
         return Fault(f"gave the same value at rates over six decades. {cause}", True)
-    if SCOUT not in records:
-        if is_cut or not _is_best_untrained(records, valley):
-            return Fault()
-        return Fault(
-            f"did no better at any rate than at {min(valley.costs):.3g}, the lowest."
-            f" Either training does not help, or {_other_way(options)}"
-        )
-    if not has_trained(records, rounding):
+    if SCOUT in records and not has_trained(records, rounding):
         return Fault(f"{UNTRAINED} {_why_stuck(options, clues)}")
     return Fault()
 
@@ -74,7 +74,7 @@ def _is_best_untrained(records: Records, valley: _search.Valley) -> bool:
     costs = list(valley.costs.values())
     gain = costs[0] - min(costs)
     span = max(x for x in costs if x < math.inf) - min(costs)
-    return gain <= min(_search.noise(costs_of(records)), span / 4)
+    return span > 0 and gain <= min(_search.noise(costs_of(records)), span / 4)
 
 
 def _training_harms(records: Records, valley: _search.Valley) -> bool:

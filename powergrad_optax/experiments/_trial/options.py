@@ -1,5 +1,6 @@
 """Reads the arguments that `trial` and `trial_loop` share."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -43,7 +44,7 @@ def read_options(
 ) -> Options:
     if schedule is None:
         schedule = _optimizers.default_schedule
-    require_function("schedule", schedule)
+    _check_schedule(schedule)
     seeds = whole("seeds", seeds, 0, MOST_SEEDS)
     if seeds < 2:
         raise ValueError(f"seeds must be at least 2 to give an interval, got {seeds}.")
@@ -70,6 +71,19 @@ def read_options(
 def require_function(name: str, function: Any) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function, got a {type(function).__name__}.")
+
+
+def _check_schedule(schedule: Any) -> None:
+    require_function("schedule", schedule)
+    try:
+        inspect.signature(schedule, follow_wrapped=False).bind(1.0, 1)
+    except ValueError:  # It has no signature to go by.
+        pass
+    except TypeError:
+        raise TypeError(
+            "schedule is called as schedule(rate, steps), and must return one, as in"
+            " schedule=lambda rate, steps: optax.constant_schedule(rate)."
+        ) from None
 
 
 def _read_flag(name: str, value: Any) -> bool:

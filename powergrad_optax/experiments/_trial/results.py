@@ -62,6 +62,7 @@ def to_dataset(
         "maximize": int(options.maximize),
         "steps": options.steps,
         "seed": options.seed,
+        "max_runs": options.max_runs or 0,
         "format_version": storage.TRIAL_FORMAT_VERSION,
     }
     coords = {"optimizer": names, "rival": names, "seed": np.arange(options.seeds)}
@@ -101,7 +102,7 @@ def read_result(result: Any) -> xr.Dataset:
         stopped_by=(_EACH, [""] * len(names)),
         cut_short=(_EACH, [False] * len(names)),
         is_rival=(_EACH, [False] * len(names)),
-    ).assign_attrs(maximize=0, withheld=int(withheld))
+    ).assign_attrs(maximize=0, max_runs=0, withheld=int(withheld))
 
 
 def _final_runs(records: dict[str, Records], options: Options) -> dict[str, Any]:

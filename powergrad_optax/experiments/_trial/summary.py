@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import xarray as xr
 
+from powergrad_optax.experiments._judge.search import ROUNDS
 from powergrad_optax.experiments._runs.text import aligned
 from powergrad_optax.experiments._trial.options import MOST_SEEDS
 from powergrad_optax.experiments._trial.results import rank, read_result
@@ -95,6 +96,7 @@ def _advise(result: xr.Dataset) -> Iterator[str]:
         yield f"Keep {use}: no other optimizer was shown to be better."
     else:
         yield f'Use {use}: it beats "{baseline}".'
+        yield from _doubt_the_mean(result, winner, baseline)
     second = next(name for name in names if name != winner)
     if names[0] != winner:
         yield f'"{second}" had better values, but its lead is not established.'
@@ -104,6 +106,20 @@ def _advise(result: xr.Dataset) -> Iterator[str]:
         yield f'It beats the runner-up, "{second}".'
     else:
         yield f'It was not shown to beat the runner-up, "{second}".'
+
+
+def _doubt_the_mean(result: xr.Dataset, winner: str, baseline: str) -> Iterator[str]:
+    """The judge lets no single seed decide, so it passes over a rare collapse."""
+    values = result["value"].sel(optimizer=[winner, baseline]).values
+    sign = -1 if result.attrs["maximize"] else 1
+    if not np.isfinite(values).all():
+        return
+    costs = sign * (np.log(values) if result.attrs["scale"] == "ratio" else values)
+    if costs[0].mean() > costs[1].mean():
+        yield (
+            "It does so on a typical seed, but not on the mean of the final seeds: its"
+            f" worst value was {values[0, costs[0].argmax()]:.4g}."
+        )
 
 
 def _credit_the_power(result: xr.Dataset) -> Iterator[str]:
@@ -121,9 +137,12 @@ def _credit_the_power(result: xr.Dataset) -> Iterator[str]:
         yield f'The power gets no credit: "{plain}" lacks it, and may do as well.'
     rivals = names[ranked["is_rival"].values]
     if unbeaten := [name for name in rivals if not _beats(result, best, name)]:
-        yield f"It was not shown to beat its rivals: {_quote(unbeaten)} may do as well."
+        yield (
+            f"But the power was not shown to beat its rivals: {_quote(unbeaten)} may do"
+            " as well or better."
+        )
     elif len(rivals):
-        yield f"It also beats its rivals, {_quote(rivals)}."
+        yield f"The power also beats its rivals, {_quote(rivals)}."
     elif best == result.attrs["recommended"]:
         yield "To see whether simpler means do as well, call again with rivals=True."
 
@@ -139,6 +158,13 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
             f'"{names[i]}" diverged on {diverged[i]} of {seeds} seeds, so a lower rate'
             " may be safer."
         )
+    if "run_value" in result:  # Format 1 had no rounds.
+        rounds = result["tuning_value"].sel(tuning_seed=slice(1, ROUNDS)).values
+        if len(found := names[np.isinf(rounds).any((1, 2)) & (diverged == 0)]):
+            yield (
+                f"The rate of {_quote(found)} was lowered, because runs near it"
+                " diverged. If the rate was not the cause, a higher one may do better."
+            )
     for error in dict.fromkeys(filter(None, errors)):
         yield (
             f"Some runs of {_quote(names[errors == error])} count as diverged, because"
@@ -175,10 +201,14 @@ def _explain_undecided(result: xr.Dataset) -> Iterator[str]:
     if (needed > 0).any():
         # The least that would decide fails half the time.
         more = max(2 * result.sizes["seed"], math.ceil(1.5 * np.nanmax(needed)))
+        more = min(more, MOST_SEEDS)
+        call = f"seeds={more}"
+        if max_runs := result.attrs["max_runs"]:
+            call += f" and max_runs={max_runs + more - result.sizes['seed']}"
         yield (
             f"More seeds may decide on {_quote(names[needed > 0])}. Call again with"
-            f" seeds={min(more, MOST_SEEDS)}: given the same checkpoint folder in both"
-            " calls, only the new seeds run."
+            f" {call}: given the same checkpoint folder in both calls, only the new"
+            " seeds run."
         )
     elif len(names) and not result["cut_short"].any():
         yield "More seeds are unlikely to decide."
