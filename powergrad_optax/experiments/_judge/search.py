@@ -22,6 +22,7 @@ _OFFSETS = 0.08, -0.08, 0.04, -0.04, 0.06, -0.06, 0.02, -0.02
 ROUNDS = len(_OFFSETS)
 _RETREAT = 0.2  # From a round that failed.
 _CLIFF = 0.07  # A failure this close to a sound rate is a cliff, and not a slope.
+_NEAR = 1.6  # Runs further from the best one would only blur the valley's shape.
 LEVEL_SPAN = 5.99  # Over so many level decades, the rate does not matter.
 
 
@@ -170,8 +171,14 @@ def _best_rate(costs: Costs) -> float:
     limit = valley.costs[min(valley.costs)] if valley.has_cliff else math.inf
     failed = [run for run, cost in of_stage(costs, ROUND).items() if cost >= limit]
     top = min([valley.top, *(shift(run.rate, -_RETREAT) for run in failed)])
-    rates = _curve.grid(min(valley.costs), shift(top, -max(_OFFSETS)))
-    height = _curve.fit(smooth_part(costs, valley), rates).height
+    near = {
+        run: cost
+        for run, cost in smooth_part(costs, valley).items()
+        if run.stage == ROUND or _apart(run.rate, valley.best) < _NEAR
+    }
+    tried = [run.rate for run in near]
+    rates = _curve.grid(min(tried), min(max(tried), shift(top, -max(_OFFSETS))))
+    height = _curve.fit(near, rates).height
     return shift(rates[height.argmin()], 0)
 
 
