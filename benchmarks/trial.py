@@ -1,6 +1,6 @@
 """`trial` against the loop that a practised user writes, on scikit-learn's digits.
 
-Run as `python -m benchmarks.trial [small] [large] [verdicts] [memory]`.
+Run as `python -m benchmarks.trial [memory] [small] [large] [verdicts]`.
 """
 
 import functools
@@ -155,6 +155,7 @@ if __name__ == "__main__":
         functools.partial(speed, SMALL, 2000, 3),
         functools.partial(speed, LARGE, 100, 2),
     )
+    # Memory comes first, because a child process inherits the peak of its parent.
     timing.main(
-        {"small": small, "large": large, "verdicts": verdicts, "memory": memory}
+        {"memory": memory, "small": small, "large": large, "verdicts": verdicts}
     )
