@@ -32,6 +32,8 @@ FUNCTIONS = {
 }
 _rng = np.random.default_rng(0)
 MATRIX = np.float32(_rng.normal(size=(200, 20)) / 200**0.5)
+TIMES = np.linspace(0, 1, 100, dtype=np.float32)
+CURVE = 2 * np.exp(-3 * TIMES) + 0.5 + np.float32(_rng.normal(0, 0.1, 100))
 # These cannot be rewritten on scalars. Each has the size of its points.
 GENERAL = {
     "Rosenbrock, 10-D": (
@@ -39,11 +41,9 @@ GENERAL = {
         10,
     ),
     "least squares, 200 × 20": (lambda p: jnp.sum((MATRIX @ (p - 1)) ** 2), 20),
-    "a curve through 100 points": (
-        lambda p: jnp.mean(
-            (p[0] * jnp.tanh(p[1] * MATRIX[:100, 0]) - MATRIX[:100, 1]) ** 2
-        ),
-        2,
+    "3 parameters fitted to 100 points": (
+        lambda p: jnp.mean((p[0] * jnp.exp(-p[1] * TIMES) + p[2] - CURVE) ** 2),
+        3,
     ),
 }
 RATES = np.float32(10.0 ** np.arange(-6, 2))
@@ -116,7 +116,7 @@ def race(
         np.isfinite(calls["peer"].func(RATES, np.nextafter(starts, 9))) == converged
     )
     assert 1 - same.mean() < 2 * (1 - nudged.mean()) + 0.002, "Chaos cannot explain it."
-    t = interleave(calls, rounds=11 if starts.size < 5000 else 3)
+    t = interleave(calls, rounds=11 if starts.size < 5000 else 5)
     seconds = f"{np.median(t['sweep']):.3f} s"
     agreement = f"{same.mean():.1%} ({nudged.mean():.1%})"
     row(name, f"{len(starts):,}", seconds, ratio(t["peer"], t["sweep"]), agreement)
@@ -138,7 +138,7 @@ def peers() -> None:
 def general() -> None:
     table("by hand")
     for name, (f, size) in GENERAL.items():
-        race(name, f, draw(512, size), 500)
+        race(name, f, draw(2048, size), 1000)
 
 
 def optimistix() -> None:

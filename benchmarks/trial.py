@@ -96,7 +96,7 @@ def speed(widths: Sequence[int], steps: int, rounds: int) -> None:
     seconds, results = {by_hand: [], with_trial: []}, {}
     for _, candidate in itertools.product(range(rounds), seconds):
         jax.clear_caches()
-        programs._compiled = programs.Cache()
+        programs._cache.clear()
         began = time.perf_counter()
         results[candidate] = candidate(widths, steps)
         seconds[candidate].append(time.perf_counter() - began)

@@ -42,6 +42,14 @@ def labelled_sweep():
     )
 
 
+def whole_sweep(**options):
+    def factory(learning_rate, divisor):
+        return optax.adam(learning_rate / divisor)
+
+    grid = {"learning_rate": [0.01, 0.1], "divisor": [1, 2, 3]}
+    return small_sweep(optimizers={"adam": factory}, grid=grid, **options)
+
+
 @pytest.mark.parametrize("make", [small_sweep, labelled_sweep])
 def test_a_result_loads_back_equal(tmp_path, make):
     result = make()
@@ -81,9 +89,9 @@ def test_other_files_are_refused(tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The chunks that were computed, and not read from a checkpoint."""
-    found, run_chunk = [], chunks.run_chunk
+    found, run_rows = [], chunks.run_rows
     monkeypatch.setattr(
-        chunks, "run_chunk", lambda *a: found.append(a[2]) or run_chunk(*a)
+        chunks, "run_rows", lambda *a: found.append(a[1]) or run_rows(*a)
     )
     return found
 
@@ -116,7 +124,9 @@ small_sweep(checkpoint=sys.argv[1], chunk_size=7, threads=1)
 def test_a_killed_sweep_resumes(tmp_path, computed):
     process = subprocess.run([sys.executable, "-c", KILLED, tmp_path], timeout=300)
     assert process.returncode == -signal.SIGKILL
+    before = (tmp_path / "sweep.json").read_text()
     resumed = small_sweep(checkpoint=tmp_path)
+    assert (tmp_path / "sweep.json").read_text() == before  # Digests are repeatable.
     assert len(computed) == 8 - 3
     assert resumed.identical(small_sweep(chunk_size=7))
 
@@ -174,11 +184,20 @@ def test_another_sweeps_folder_is_refused_and_left_alone(
     assert contents(tmp_path) == before
 
 
-def test_a_stored_checkpoint_of_format_2_opens(tmp_path, computed):
-    folder = shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "resumed")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_checkpoint_of_a_later_format_opens(tmp_path, computed, version):
+    folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "resumed")
     stored = experiments.load(FIXTURES / "result-1.nc")
     assert_same_runs(small_sweep(checkpoint=folder), stored)
     assert len(computed) == 1  # The fixture lacks its last chunk.
+
+
+def test_format_2_cut_its_chunks_across_whole_numbers(tmp_path, computed):
+    folder = shutil.copytree(FIXTURES / "checkpoint-2-whole", tmp_path / "resumed")
+    resumed = whole_sweep(checkpoint=folder)
+    assert len(computed) == 1  # The fixture lacks its last chunk.
+    assert_same_runs(resumed, whole_sweep())
+    assert whole_sweep(checkpoint=folder).identical(resumed)
 
 
 def late(learning_rate):
@@ -187,7 +206,7 @@ def late(learning_rate):
     return pg.h_adam(rate)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_of_other_functions_is_refused(tmp_path, version):
     def beale(p):
         return BEALE(p) * jnp.where(BEALE(p) < 1, 1.001, 1)  # No start shows this.

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import powergrad_optax as pg
 from powergrad_optax import experiments
 from powergrad_optax.experiments._runs import devices
-from powergrad_optax.experiments._sweep import chunks, plan
+from powergrad_optax.experiments._sweep import engine, plan
 from tests.experiments.common import bowl, one_step
 
 STARTS = np.float32([[1, 2], [3, -1]])
@@ -25,13 +25,13 @@ STARTS = np.float32([[1, 2], [3, -1]])
 @pytest.fixture
 def ran(monkeypatch):
     """The plan, the job and the executable of each chunk."""
-    calls, run_chunk = [], chunks.run_chunk
+    calls, run_job = [], engine.run_job
 
     def spy(plan, job, chunk, executable, report):
         calls.append(types.SimpleNamespace(plan=plan, job=job, executable=executable))
-        return run_chunk(plan, job, chunk, executable, report)
+        return run_job(plan, job, chunk, executable, report)
 
-    monkeypatch.setattr(chunks, "run_chunk", spy)
+    monkeypatch.setattr(engine, "run_job", spy)
     return calls
 
 
@@ -65,7 +65,7 @@ def test_under_a_current_mesh(ran, axis_type):
             one_step(lambda p: misfit(p, jax.device_put(data, P("x")))),
         ):
             assert_allclose(found, [[15.5, 0]] * 2, rtol=1e-6)
-        assert len(ran[0].plan.workers.devices) == len(ran[1].plan.workers.devices) == 2
+        assert len(ran[0].plan.workers.devices) == 2  # With args, the runs are spread.
         assert_allclose(one_step(lambda p: misfit(p, data), optax.lbfgs), search, 1e-5)
     assert {d for call in ran for d in devices_of(call)} == set(mesh.devices.flat)
 

@@ -1,4 +1,4 @@
-"""A sweep solves the problem as it is at the call, and compiles each program once."""
+"""A call solves the problem as it is at that moment, and compiles each program once."""
 
 import functools
 import gc
@@ -13,7 +13,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from numpy.testing import assert_allclose
 
+from powergrad_optax.experiments._runs import programs
 from tests.experiments.common import bowl, count_compilations, one_step
+from tests.experiments.trials import small_trial
 
 STARTS = np.float32([[1, 2], [3, -1]])
 
@@ -66,7 +68,7 @@ def held(data):
 
 
 # Each makes, from data, an objective whose gradient points away from the data's mean.
-PROVABLE = {
+EXPORTABLE = {
     "closure": held,
     "jit": lambda data: jax.jit(held(data)),
     "jit of a few numbers": lambda data: jax.jit(held(data[:2])),
@@ -77,26 +79,66 @@ PROVABLE = {
     "checkpoint": lambda data: jax.checkpoint(jax.jit(held(data))),
     "custom_jvp": with_a_rule,
     "custom_vjp": with_a_backward_rule,
-}
-HIDDEN = {
-    "callback": lambda data: lambda p: bowl(p - on_host(data)),
     "custom_vmap": with_a_batching_rule,
     "primitive": with_a_primitive,
 }
+KINDS = EXPORTABLE | {"callback": lambda data: lambda p: bowl(p - on_host(data))}
 
 
-@pytest.mark.parametrize("kind", PROVABLE | HIDDEN)
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_cell_that_is_edited_and_run_again(kind):
     def objective(p):
         return helper(p)
 
     for centre in 1.5, -5:
-        helper = (PROVABLE | HIDDEN)[kind](np.full(100, centre, "f"))
+        helper = KINDS[kind](np.full(100, centre, "f"))
         assert_allclose(one_step(objective), centre, rtol=1e-6)
-    if kind in PROVABLE:
+    if kind in EXPORTABLE:
         with count_compilations() as events:
-            assert_allclose(one_step(PROVABLE[kind](np.full(100, -5, "f"))), -5, 1e-6)
+            assert_allclose(one_step(KINDS[kind](np.full(100, -5, "f"))), -5, 1e-6)
         assert not events
+
+
+def aligned(size, value):
+    """JAX does not copy an array that starts at a multiple of 64 bytes."""
+    room = np.full(size + 16, value, "f")
+    return room[-room.ctypes.data % 64 // 4 :][:size]
+
+
+@pytest.mark.parametrize("kind", ["closure", "jit", "jit in a loop"])
+def test_a_cached_program_reads_no_earlier_array(kind):
+    def run(data):
+        inner = jax.jit(lambda p: jnp.mean((p[:, None] - data) ** 2) * 2)
+        wrap = {"closure": lambda f: f.__wrapped__, "jit in a loop": in_a_loop}
+        objective = wrap.get(kind, lambda f: f)(inner)
+        trained = small_trial(
+            loss=lambda p, batch, key: objective(p) + jnp.mean(data * batch[1][0]),
+            init=lambda key: jnp.zeros(2),
+            optimizers={"sgd": optax.sgd},
+            seeds=2,
+            max_runs=7,
+        )
+        return one_step(objective), trained["value"].values
+
+    first = aligned(4096, 2)
+    _, before = run(first)
+    first *= 9
+    points, after = run(aligned(4096, 2))
+    assert_allclose(points, 2, rtol=1e-5)
+    assert_allclose(after, before, rtol=1e-6)
+
+
+def test_the_key_of_a_program_has_its_constants_and_not_its_locations():
+    def digest(data, source):
+        function = eval(source, {"data": data})
+        shapes = (jax.ShapeDtypeStruct(data.shape, data.dtype),)
+        program = programs.Program(function, shapes, None, None, "cpu")
+        return programs.digest_module(programs.export(program))
+
+    data = np.arange(100_000, dtype="f")
+    first = digest(data, "lambda x: x * data")
+    assert digest(data.copy(), "\n\nlambda y: y * data") == first
+    assert digest(np.where(data == 777, 0, data), "lambda x: x * data") != first
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -162,11 +204,7 @@ def test_a_finished_sweep_lets_go_of_its_data(kind, array):
         if kind == "args":
             one_step(centred, args=(data,))
         else:
-            one_step(
-                (PROVABLE | HIDDEN)[kind](
-                    data if kind != "callback" else np.asarray(data)
-                )
-            )
+            one_step(KINDS[kind](np.asarray(data) if kind == "callback" else data))
         return weakref.ref(data)
 
     data = once()

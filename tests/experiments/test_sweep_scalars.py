@@ -1,6 +1,9 @@
-"""The rewriting on scalars and the single kernel change nothing but the speed."""
+"""The fast path for tiny problems changes nothing but the speed."""
 
+import shutil
+import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,44 +11,104 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
+from jax.extend import core
 from numpy.testing import assert_allclose
 
-from powergrad_optax.experiments._runs import traces
-from powergrad_optax.experiments._runs.identity import identify
-from powergrad_optax.experiments._sweep import scalars
+import powergrad_optax as pg
+from powergrad_optax import experiments
+from powergrad_optax.experiments._runs import programs, traces
+from powergrad_optax.experiments._sweep import _scalars, plan
+from powergrad_optax.experiments._sweep._scalars import expressions, kernel, primitives
 from tests.experiments.common import bowl, one_step
+from tests.experiments.expressions import COUNT, random_function
 
-X = np.float32([[0.3, 0.9, 0.5], [0.7, 0.2, 0.4]])
-
-
-def rearranged(x):
-    return [
-        x.T,
-        lax.slice(x[::-1], (0, 0), (2, 3), (1, 2)),
-        x[1, 2],
-        x.reshape(3, 2, order="F"),
-        lax.pad(x, np.float32(7), [(1, -1, 1), (-1, 0, 1)]),
-        jnp.concatenate([x, x[:, :1]], 1),
-        jnp.stack(list(x), 1),
-        *jnp.split(x, [1], 1),
-        x[:, :2][:, None] * x[:, :2][None],
-        x @ x.T,
-        x.T @ x[:, 0],
-        jnp.tensordot(x, x.T, ((1, 0), (0, 1))),
-        x.sum(0) * x.prod() - x.max(0) + x.min(),
-        (x > 0.25).all(1) | (x > 0.8).any(),
-        x * jnp.arange(3) + np.float32([1, 2, 3]),
-        jax.grad(lambda x: bowl(x[:, 1:] - x[:, :-1]))(x),
-    ]
+X = np.float32([[0.3, 0.9], [0.7, 0.2]])
 
 
-def test_each_way_of_moving_elements():
-    traced = traces.trace(rearranged, X, platform="cpu")
-    flat = scalars.to_scalars({"f": traced}, identify(traced))["f"]
-    assert {kind.shape for kind in flat.types} == {()}
-    got = jax.jit(lambda *x: traces.call_flat(flat, [], x))(*X.ravel())
-    want = np.concatenate([np.ravel(x) for x in jax.jit(rearranged)(X)])
-    assert_allclose(np.array(got, float), want, rtol=1e-6)
+@pytest.fixture
+def taken(monkeypatch):
+    """Whether the fast path took each rule."""
+    found = []
+
+    def rewrite(rule):
+        scalars = _scalars.rewrite(rule)
+        found.append(scalars is not None)
+        return scalars
+
+    monkeypatch.setattr(plan, "rewrite", rewrite)
+    return found
+
+
+@pytest.mark.parametrize("number", range(COUNT))
+def test_both_paths_agree_on_random_functions(monkeypatch, taken, number):
+    def run():
+        grid, function = {"learning_rate": 1e-3}, random_function(0, number)
+        return experiments.sweep(function, {"a": optax.sgd}, grid, starts, 1, None)
+
+    starts = np.random.default_rng(0).uniform(-0.9, 0.9, (50, 4))
+    fast = run()
+    monkeypatch.setattr(plan, "rewrite", None)
+    ordinary = run()
+    assert taken == [True]
+    assert (ordinary["outcome"] == "out of steps").all()
+    for name in "final_point", "final_value":
+        assert_allclose(fast[name], ordinary[name], rtol=0, atol=1e-11)
+
+
+def test_the_random_functions_use_every_accepted_primitive(monkeypatch):
+    seen, read = set(), primitives.read_parameters
+
+    def note(equation):
+        seen.add(equation.primitive.name)
+        return read(equation)
+
+    monkeypatch.setattr(primitives, "read_parameters", note)
+    for number in range(COUNT):
+        function = jax.value_and_grad(random_function(0, number))
+        expressions.to_expression(traces.trace(function, X.ravel()))
+    recent = "one_minus_square", "stack", "unstack"
+    assert primitives.NAMES - seen == {x for x in recent if not hasattr(lax, f"{x}_p")}
+
+
+def test_the_papers_problems_take_the_fast_path(taken):
+    factories = {"a": pg.h_gd, "b": pg.h_nag, "c": pg.h_adam, "d": pg.h_amsgrad}
+    problem = plan.Problem(
+        experiments.LANDSCAPES["beale"].function,
+        (),
+        factories,
+        {"learning_rate": plan.Axis([0.1], np.array([0.1]))},
+        X,
+        plan.Settings(1, 0.0, np.zeros(0, int)),
+    )
+    workers = plan.devices.find_workers(1, None)
+    plan.make_plan(problem, workers, None, 0)
+    for landscape in experiments.LANDSCAPES.values():
+        other = problem._replace(objective=landscape, optimizers={"a": pg.h_adam})
+        plan.make_plan(other, workers, None, 0)
+    assert taken == [True] * (4 + len(experiments.LANDSCAPES))
+
+
+def test_an_unknown_parameter_or_primitive_is_left_to_jax():
+    (equation,) = jax.make_jaxpr(lax.exp)(1.0).eqns
+    assert primitives.read_parameters(equation) == {}
+    for other in (
+        equation.replace(params=equation.params | {"new": None}),
+        equation.replace(params={"out_dtype": np.dtype("e")}),
+        equation.replace(primitive=core.Primitive("exp")),
+    ):
+        assert primitives.read_parameters(other) is None
+
+
+def test_products_sorts_solves_and_ffts_take_the_ordinary_path(capfd, taken):
+    def objective(p):
+        matrix = jnp.outer(p, p) + jnp.eye(2)
+        parts = jnp.linalg.solve(matrix, p), jnp.sort(p), abs(jnp.fft.fft(p))
+        return bowl(np.ones((30, 2), "f") @ sum(parts))
+
+    want = X - jax.jit(jax.vmap(jax.grad(objective)))(X) / 2
+    assert_allclose(one_step(objective, starts=X), want, rtol=1e-5)
+    assert taken == [False]
+    assert capfd.readouterr().err == ""
 
 
 def every_function(p):
@@ -53,33 +116,48 @@ def every_function(p):
     names = "abs atan ceil cos cosh exp exp2 expm1 floor log log1p round sign sin sinh"
     names += " sqrt square tan tanh"
     terms = [getattr(jnp, name)(x) for name in names.split()]
-    terms += [lax.erf(x), lax.logistic(x), lax.rsqrt(x), x**y, x**3, lax.rem(x, y)]
+    terms += [lax.logistic(x), lax.rsqrt(x), x**y, x**3, lax.rem(x, y)]
+    terms += [y * lax.erf(lax.stop_gradient(x))]
     terms += [jnp.atan2(x, y), jnp.clip(x, 0, y), lax.clamp(-y, x, y), jnp.isfinite(x)]
     return sum(terms, y)
 
 
 @pytest.mark.parametrize("dtype", [np.float16, jnp.bfloat16, np.float32, np.float64])
-def test_each_function_compiles_in_one_kernel(x64, capfd, dtype):
-    starts = X[:, :2].astype(dtype)
-    traced = traces.trace(jax.grad(every_function), starts[0], platform="cpu")
-    assert scalars.is_plain(traced)
+def test_each_function_compiles_in_one_kernel(x64, capfd, monkeypatch, taken, dtype):
+    lower = programs._lower
+    monkeypatch.setattr(programs, "_lower", lambda program, *_: lower(program))
+    starts = X.astype(dtype)
     want = starts - jax.jit(jax.vmap(jax.grad(every_function)))(starts) / 2
     found = one_step(every_function, starts=starts)
     assert_allclose(found, np.asarray(want, float), 16 * float(jnp.finfo(dtype).eps))
+    assert taken == [True]
     assert capfd.readouterr().err == ""
 
 
-def test_products_sorts_solves_and_ffts_need_no_kernel(capfd):
-    def objective(p):
-        matrix = jnp.outer(p, p) + jnp.eye(2)
-        parts = jnp.linalg.solve(matrix, p), jnp.sort(p), abs(jnp.fft.fft(p))
-        return bowl(np.ones((30, 2), "f") @ sum(parts))
-
-    want = X[:, :2] - jax.jit(jax.vmap(jax.grad(objective)))(X[:, :2]) / 2
-    assert_allclose(one_step(objective, starts=X[:, :2]), want, rtol=1e-5)
-    assert capfd.readouterr().err == ""
+def test_the_request_for_one_kernel_reaches_xla():
+    text = jax.jit(kernel.as_one_kernel(jnp.sin)).lower(1.0).compile().as_text()
+    assert 'xla_cpu_small_call="true"' in text
 
 
 def test_a_jax_without_the_kernel_is_only_slower(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     assert_allclose(one_step(lambda p: bowl(p - 0.123), optax.sgd), 0.123, rtol=1e-5)
+
+
+WITHOUT = """
+import sys
+from powergrad_optax import experiments
+from tests.experiments.common import assert_same_runs, small_sweep
+
+assert experiments.__file__.startswith(sys.argv[1])
+assert_same_runs(small_sweep(), experiments.load("tests/fixtures/sweeps/result-1.nc"))
+assert not any("_scalars" in name for name in sys.modules if "powergrad" in name)
+"""
+
+
+def test_sweeps_are_right_without_the_folder(tmp_path):
+    package = Path(pg.__file__).parent
+    ignore = shutil.ignore_patterns("_scalars")
+    shutil.copytree(package, tmp_path / package.name, ignore=ignore)
+    program = f"import sys; sys.path.insert(0, sys.argv[1]){WITHOUT}"
+    subprocess.run([sys.executable, "-c", program, tmp_path], check=True, timeout=300)

@@ -65,13 +65,72 @@ def test_an_nnx_module_carries_its_state_and_keeps_tied_weights_tied():
     np.testing.assert_allclose(value, nnx.jit(evaluate)(model), rtol=1e-4)
 
 
+class Offset(nnx.Module):
+    """A linear model, and `change(self)` at each call."""
+
+    def __init__(self, key, offset, change=None):
+        self.linear = nnx.Linear(2, 1, rngs=nnx.Rngs(key))
+        self.offset, self.change = offset, change
+
+    def __call__(self, x):
+        if self.change:
+            self.offset.value = self.change(self.offset.value)
+        return self.linear(x) + self.offset.value
+
+
+def normed(norm, key):
+    first, last = (nnx.Linear(2, n, rngs=nnx.Rngs(key)) for n in (2, 1))
+    return nnx.Sequential(norm(first, rngs=nnx.Rngs(key)), last)
+
+
+NNX_MODELS = {
+    "a Param from a float": lambda key: Offset(key, nnx.Param(0.0)),
+    "a Variable from a float": lambda key: Offset(key, nnx.Variable(2.0)),
+    "a Param that is rewritten": lambda key: Offset(
+        key, nnx.Param(jnp.ones(())), lambda x: x / 2
+    ),
+    "state that widens": lambda key: Offset(
+        key, nnx.Variable(jnp.array(0)), lambda x: x + 0.25
+    ),
+    "spectral norm": lambda key: normed(nnx.SpectralNorm, key),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*value.*deprecated")
+@pytest.mark.parametrize("kind", NNX_MODELS)
+def test_an_nnx_model_trains_as_in_its_own_loop(kind):
+    def loss(model, batch, key):
+        return squared_error(model(batch[0]), batch[1])
+
+    @nnx.jit
+    def step(model, optimizer):
+        optimizer.update(model, nnx.grad(loss)(model, DATA, None))
+
+    rate, value = run(loss, NNX_MODELS[kind])
+    model = NNX_MODELS[kind](randomness(0, STEPS)[0])
+    optimizer = nnx.Optimizer(model, optax.sgd(rate), wrt=nnx.Param)
+    for _ in range(STEPS):
+        step(model, optimizer)
+    np.testing.assert_allclose(value, nnx.jit(loss)(model, DATA, None), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*value.*deprecated")
+@pytest.mark.parametrize("start", [0, 0.0])
+def test_a_python_number_that_the_loss_changes_is_refused(start):
+    def init(key):
+        return Offset(key, nnx.Variable(start), lambda x: x + 1)
+
+    with pytest.raises(ValueError, match=r"offset.*start as an array"):
+        run(lambda model, batch, key: squared_error(model(batch[0]), batch[1]), init)
+
+
 def test_in_nnx_optimizers_see_the_params_alone():
     net = Net(jax.random.key(0))
     for tree in net, nnx.state(net):
-        model, trained, carried = split(tree)
+        model, (trained, carried) = split(tree)
         assert (len(trained), len(carried)) == (3, 5)
         assert model.structure == jax.tree.structure(nnx.state(net, nnx.Param))
-    assert len(split({"net": net, "scale": jnp.ones(())})[1]) == 4
+    assert len(split({"net": net, "scale": jnp.ones(())})[1].trained) == 4
 
 
 def test_an_nnx_state_and_a_linen_model():

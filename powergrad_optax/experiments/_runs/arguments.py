@@ -57,6 +57,7 @@ def read_arrays(name: str, tree: Any) -> Any:
     def read(path: Any, leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) or type(leaf) in (bool, int, float, complex):
             return leaf
+        refuse_mask(f"{name}{jax.tree_util.keystr(path)}", leaf)
         array = np.asarray(leaf) if hasattr(leaf, "__array__") else np.array(None)
         if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
             raise not_an_array(name, path, leaf)
@@ -77,6 +78,15 @@ def read_arrays(name: str, tree: Any) -> Any:
         return cast
 
     return jax.tree.map_with_path(read, tree)
+
+
+def refuse_mask(name: str, value: Any) -> None:
+    """As JAX does. `np.asarray` would drop the mask and keep what it hides."""
+    if isinstance(value, np.ma.MaskedArray):
+        raise ValueError(
+            f"{name} is a masked array, which JAX does not support. Use its filled() or"
+            " compressed(), or pass the mask as an array of its own."
+        )
 
 
 def not_an_array(name: str, path: Any, leaf: Any) -> TypeError:

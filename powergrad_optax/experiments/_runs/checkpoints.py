@@ -1,20 +1,17 @@
 """A folder of finished pieces, and the manifest that says which call they are from."""
 
 import functools
+import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from powergrad_optax.experiments._runs.files import TEMPORARY_PREFIX, write_atomically
-from powergrad_optax.experiments._runs.identity import digest, digest_array, identify
 from powergrad_optax.experiments._runs.storage import versions
-from powergrad_optax.experiments._runs.traces import Trace
 
 
 class Folder(NamedTuple):
@@ -88,53 +85,6 @@ def write_manifest(folder: Folder, platform: str, **contents: Any) -> None:
         temporary.write_text(json.dumps(contents | stamp, indent=1) + "\n")
 
 
-def evidence(parts: Iterable[Trace], data: Any = ()) -> dict[str, Any]:
-    """What a manifest keeps of one function, or of the pytree `data` alone.
-
-    `code` covers everything, but the same function traces otherwise after an upgrade.
-    `data` covers its arrays, and no upgrade changes that.
-    """
-    parts = list(parts)
-    identity = identify(*parts)
-    arrays = [x for part in parts for x in part.constants.values()]
-    passed = digest(*map(digest_array, jax.tree.leaves(data)))
-    held = list(map(digest_array, arrays))
-    return {
-        "code": digest(identity.code, *held, passed),
-        "data": digest(*sorted({*held, *identity.embedded}), passed),
-        "is_complete": identity.is_complete,
-    }
-
-
-def find_doubt(
-    folder: Folder, manifest: dict[str, Any], found: dict[str, Any], platform: str
-) -> str | None:
-    """Compares each function's `evidence` with the manifest's.
-
-    Returns:
-        None if all are provably the same. Otherwise the reason why that cannot be
-        shown, and the caller must then compute saved runs again to compare them.
-
-    Raises:
-        ValueError: If one has provably changed.
-    """
-    is_upgraded = manifest.get("environment") != environment(platform)
-    doubt = manifest.get("doubt")
-    for name, now in found.items():
-        saved = manifest.get("evidence", {}).get(name)
-        if not isinstance(saved, dict) or saved.keys() != now.keys():
-            raise folder.damaged()
-        if saved["data"] != now["data"]:
-            raise folder.from_another(f"the data of {name} has changed")
-        if saved["code"] != now["code"]:
-            if not is_upgraded:
-                raise folder.from_another(f"{name} has changed")
-            doubt = "other versions or devices wrote it"
-        elif not (saved["is_complete"] and now["is_complete"]):
-            doubt = doubt or f"{name} runs a host callback or other code that JAX hides"
-    return doubt
-
-
 def load_piece(folder: Folder, name: str) -> dict[str, np.ndarray] | None:
     path = folder.path / f"{name}.npz"
     if not path.exists():
@@ -155,5 +105,5 @@ def save_piece(folder: Folder, name: str, arrays: dict[str, Any]) -> None:
 def environment(platform: str) -> dict[str, str]:
     # Installs from git share a version number, so the source stands for it.
     sources = sorted(Path(__file__).parents[2].rglob("*.py"))
-    source = digest(*(path.read_bytes() for path in sources))
-    return versions() | {"source": source, "platform": platform}
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+    return versions() | {"source": source.hexdigest()[:16], "platform": platform}

@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from powergrad_optax.experiments._runs import traces
+from powergrad_optax.experiments._runs import contents, traces
 from powergrad_optax.experiments._runs.arguments import whole
 
 Traced = TypeVar("Traced")
@@ -93,35 +93,61 @@ def placed(workers: Workers) -> Iterator[None]:
 
 def trace_on(
     workers: Workers,
-    build: Callable[[Workers], Traced],
+    build: Callable[[], Traced],
     parts: Callable[[Traced], Iterable[traces.Trace]],
+    is_joint: bool,
 ) -> tuple[Workers, Traced]:
     """Calls `build`, which traces, and again under a mesh if the user's code needs one.
 
-    `parts` lists the traces in what `build` returns.
+    `parts` lists the traces in what `build` returns. `is_joint` says whether one
+    program will span all the devices.
     """
     context = current_mesh()
     try:
         with placed(workers):
-            built = build(workers)
+            built = build()
     except Exception:
         if context is None:
             raise
     else:
-        if not any(map(traces.uses_mesh, parts(built))):
-            return workers, built
-        data = (x for part in parts(built) for x in part.constants.values())
+        data = (x for part in parts(built) for x in contents.held_arrays(part))
         meshes = (getattr(getattr(x, "sharding", None), "mesh", None) for x in data)
         context = context or next(filter(None, meshes), workers.mesh)
-    if context is not None and context.is_multi_process:
+        one = workers if is_joint else workers._replace(devices=workers.devices[-1:])
+        if context is None or all(_is_movable(part, one) for part in parts(built)):
+            return workers, built
+    if context.is_multi_process:
         raise ValueError(
-            "The function shards its own arrays over a mesh that spans processes, so"
-            " the processes cannot share its runs. Give it arrays of one process."
+            "The function has arrays of its own on a mesh that spans processes, so the"
+            " processes cannot share its runs. Let it close over NumPy arrays, or pass"
+            " them as args or data."
         )
     # Collectives of two programs in flight at once could wait for each other.
     workers = workers._replace(devices=workers.devices[:1], threads=1, context=context)
     with placed(workers):
-        return workers, build(workers)
+        return workers, build()
+
+
+def _is_movable(part: traces.Trace, workers: Workers) -> bool:
+    """Whether JAX accepts it on these devices, away from any mesh of the user's."""
+    (function, arguments), place = traces.as_program(part), workers.sharding()
+    if workers.mesh is not None:
+        function = on_each_device(
+            function, workers.mesh, PartitionSpec(), PartitionSpec()
+        )
+    jitted = jax.jit(function, in_shardings=place, out_shardings=place)
+    try:
+        with placed(workers):
+            jitted.lower(*arguments)
+    except Exception:
+        return False
+    return True
+
+
+def on_each_device(function: Any, mesh: Mesh, in_specs: Any, out_specs: Any) -> Any:
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+    )
 
 
 def put(workers: Workers, tree: Any, keep_sharded: bool = True) -> Any:

@@ -1,85 +1,122 @@
-"""Compiles each program once. The cache holds executables, and no function or array."""
+"""Compiles programs, and remembers the latest by the modules that JAX exports.
 
+An exported module is the whole program, with its own copy of every constant. The cache
+is keyed on it and compiles from it, so it holds no function or array of the user's.
+"""
+
+import functools
+import hashlib
 import threading
-import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+from jax.extend.mlir import ir
+from jax.interpreters import mlir
 
-from powergrad_optax.experiments._runs.identity import Identity
+Record = TypeVar("Record", bound=type)
+# It compiles when first called, from any thread, and returns the executable.
+Pending = Callable[[], jax.stages.Compiled]
 
-_MOST_ENTRIES = 128
-# Data that a `jit` holds inside a loop's body is copied into the executable.
-_MOST_BYTES = 100_000_000
-
-
-class Cache:
-    """Keeps what was used last. `functools` would keep the arguments alive as well."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-
-    def get(self, key: Hashable) -> Any:
-        with self._lock:
-            if key not in self._entries:
-                return None
-            self._entries.move_to_end(key)
-            return self._entries[key][0]
-
-    def keep(self, key: Hashable, value: Any, size: int = 0) -> Any:
-        with self._lock:
-            entries = self._entries
-            entries[key] = value, size
-            if len(entries) > _MOST_ENTRIES:
-                entries.popitem(last=False)
-            while sum(size for _, size in entries.values()) > _MOST_BYTES:
-                del entries[next(k for k, (_, size) in entries.items() if size)]
-        return value
+_MOST_ENTRIES, _MOST_BYTES = 128, 1_000_000  # The second is for each module.
+_cache: OrderedDict[Hashable, Pending] = OrderedDict()
+_lock = threading.Lock()
 
 
-_compiled = Cache()
-_pending: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
+class Program(NamedTuple):
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]  # Shapes.
+    in_shardings: Any
+    out_shardings: Any
+    platform: str
+    donated: tuple[int, ...] = ()
+    options: tuple[tuple[str, Any], ...] = ()  # For XLA, which need not know them.
+
+    def jit(self) -> Any:
+        return jax.jit(
+            self.function,
+            in_shardings=self.in_shardings,
+            out_shardings=self.out_shardings,
+            donate_argnums=self.donated,
+        )
 
 
-def prepare(
-    identity: Identity, details: Hashable, lower: Callable[[], Callable[[], Any]]
-) -> Callable[[], Any]:
-    """A function that gives the executable, and compiles it if no thread has yet.
-
-    Args:
-        identity: Of every trace in the program.
-        details: All else that shapes the program, such as its width and devices.
-        lower: Lowers the program, in this thread and so under the caller's settings,
-            and returns the function that compiles it. It is skipped on a cache hit.
-    """
-    settings = (
-        "jax_enable_x64",
-        "jax_default_matmul_precision",
-        "jax_threefry_partitionable",
-    )
-    key = identity.code, details, *(getattr(jax.config, name) for name in settings)
-    if not identity.is_complete:
-        return _once(lower())
-    if executable := _compiled.get(key):
-        return lambda: executable
-    if found := _pending.get(key):
-        return found
-    compile_, size = lower(), sum(identity.embedded.values())
-    return _pending.setdefault(
-        key, _once(lambda: _compiled.keep(key, compile_(), size))
-    )
+def exportable(record: Record) -> Record:
+    """Decorates a named tuple that programs take or return."""
+    name = f"{record.__module__}.{record.__qualname__}"
+    jax.export.register_namedtuple_serialization(record, serialized_name=name)
+    return record
 
 
-def _once(make: Callable[[], Any]) -> Callable[[], Any]:
-    lock, made = threading.Lock(), []
+def prepare(program: Program) -> Pending:
+    """Lowers it if it is new. Call this in the user's thread, for their settings."""
+    exported = export(program)
+    if exported is None or len(exported.mlir_module_serialized) > _MOST_BYTES:
+        return _lower(program)
 
-    def get() -> Any:
+    def lower_module() -> Pending:
+        # Until it has been serialized, an export holds on to the user's functions.
+        copy = jax.export.deserialize(exported.serialize())
+        return _lower(program._replace(function=copy.call))
+
+    try:
+        key = digest_module(exported), exported.out_tree, exported.out_avals
+        return _remember(key, program, lower_module)
+    except Exception:  # JAX 0.8 cannot call a module that takes a random key.
+        return _lower(program)
+
+
+def prepare_known(program: Program, key: Hashable, fallback: Program) -> Pending:
+    """For a caller whose `key` says all that both compute. XLA may refuse the first."""
+    return _remember(key, program, lambda: _lower(program, fallback))
+
+
+def export(program: Program) -> jax.export.Exported | None:
+    """None if a module cannot hold all of the program, as with a host callback."""
+    try:
+        exporter = jax.export.export(program.jit(), platforms=[program.platform])
+        exported = exporter(*program.arguments)
+    except Exception:  # If the program itself is wrong, lowering it will say so.
+        return None
+    takes_more = len(exported.in_avals) != len(jax.tree.leaves(program.arguments))
+    return None if takes_more else exported
+
+
+def digest_module(exported: jax.export.Exported) -> str:
+    """With the arguments that it reads, and without the locations of its code."""
+    with mlir.make_ir_context():
+        module = ir.Module.parse(exported.mlir_module())
+        text = module.operation.get_asm(enable_debug_info=False)
+    return hashlib.sha256(f"{exported.module_kept_var_idx}{text}".encode()).hexdigest()
+
+
+def _remember(key: Hashable, like: Program, lower: Callable[[], Pending]) -> Pending:
+    leaves, structure = jax.tree.flatten(like._replace(function=None))
+    key = key, structure, *leaves
+    with _lock:
+        if key not in _cache:
+            _cache[key] = lower()
+        _cache.move_to_end(key)
+        if len(_cache) > _MOST_ENTRIES:
+            _cache.popitem(last=False)
+        return _cache[key]
+
+
+def _lower(program: Program, fallback: Program | None = None) -> Pending:
+    lowered, lock = program.jit().lower(*program.arguments), threading.Lock()
+
+    @functools.cache
+    def compile_() -> jax.stages.Compiled:
+        try:
+            return lowered.compile(dict(program.options))
+        except jax.errors.JaxRuntimeError:  # XLA does not promise to keep its options.
+            if fallback is None:
+                return lowered.compile()
+            return fallback.jit().lower(*fallback.arguments).compile()
+
+    def wait() -> jax.stages.Compiled:
         with lock:
-            if not made:
-                made.append(make())
-            return made[0]
+            return compile_()
 
-    return get
+    return wait

@@ -1,9 +1,9 @@
 """Many starts on one function.
 
-`call` checks the `inputs`. A `plan` traces the `objective` and each `optimizer`, splits
-the grid into `groups` and gives each a `program`, rewritten on `scalars` and compiled
-as one `kernel` where that pays. The `engine` takes `chunks` of runs to their end and
-fills the `results`. `resume` and `recheck` guard a checkpoint.
+`call` checks the `inputs`. A `plan` traces the `objective`, and splits the grid into
+`groups`. Each has the `rule` of one run, which a `program` applies to many. The
+`engine` takes `chunks` of runs to their end and fills the `results`. `resume` and
+`recheck` guard a checkpoint. `_scalars` only makes tiny problems faster.
 """
 
 from powergrad_optax.experiments._sweep.call import sweep

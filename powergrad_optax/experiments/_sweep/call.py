@@ -63,7 +63,8 @@ def sweep(
         optimizers: Maps a name to a factory, which is called with the grid's
             keywords. Updates get `value`, `grad` and `value_fn` as extra arguments.
         grid: Maps each keyword to its values: one, several, or a dict that names
-            them. Numbers share one compilation; other values get one each.
+            them. Floats share one compilation; other values, whole numbers too, reach
+            the factory as they are and get one each.
         starts: A count, drawn in the landscape's domain, or points along a leading
             axis. Their dtype is the dtype of the run, so a float64 array runs in
             float64. Counts, lists and integers use JAX's default.
@@ -157,16 +158,12 @@ def sweep(
         args = read_arrays("args", args if isinstance(args, tuple) else (args,))
         problem = Problem(function, args, optimizers, axes, points, settings)
         plan = make_plan(problem, workers, chunk_size, run_bytes)
-        saved, executables = set(), {}
+        saved = set()
         if folder:
             described = attrs | {"dimensions": list(labels)}
             described |= {f"{k} values": x.tolist() for k, x in labels.items()}
-            plan, saved, executables = resume.open_checkpoint(
-                folder, plan, described, columns
-            )
-        mine = range(workers.rank, len(chunks.list_chunks(plan)), workers.processes)
-        todo = [index for index in mine if index not in saved]
-        chunks.run_chunks(plan, todo, executables, columns, folder, progress)
+            plan, saved = resume.open_checkpoint(folder, plan, described, columns)
+        chunks.run_chunks(plan, saved, columns, folder, progress)
     if workers.processes > 1:
         chunks.exchange(plan, columns)
     _check_target(columns, settings.target)

@@ -1,77 +1,64 @@
 """Spreads the chunks of a sweep over threads and processes."""
 
-from collections.abc import Callable
 from concurrent import futures
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from powergrad_optax.experiments._runs import checkpoints, devices
 from powergrad_optax.experiments._runs.checkpoints import Folder
 from powergrad_optax.experiments._runs.threads import thread_pool
-from powergrad_optax.experiments._sweep.engine import locate, run_chunk, take
+from powergrad_optax.experiments._sweep.engine import run_rows
 from powergrad_optax.experiments._sweep.plan import Plan, prepare
-from powergrad_optax.experiments._sweep.results import Columns
+from powergrad_optax.experiments._sweep.results import Columns, store
 
 
-def list_chunks(plan: Plan) -> list[tuple[int, range]]:
-    """The job and the runs of each chunk, in the order of a checkpoint's numbers."""
-    return [
-        (i, runs[first : first + plan.chunk_size])
-        for i, job in enumerate(plan.jobs)
-        for runs in [range(plan.problem.starts * len(job.group.cells))]
-        for first in runs[:: plan.chunk_size]
-    ]
+class Chunk(NamedTuple):
+    name: str  # Of its file in a checkpoint.
+    cells: np.ndarray
+    runs: range  # Cells vary fastest, so that each chunk has its share of slow ones.
 
 
-def rows_of(plan: Plan, job: int, runs: range | np.ndarray) -> np.ndarray:
-    """A result's rows are in the order (cell, start)."""
-    start, cell = locate(plan.jobs[job], _array(runs))
-    return plan.jobs[job].group.cells[cell] * plan.problem.starts + start
+def list_chunks(plan: Plan) -> list[Chunk]:
+    chunks, size = [], plan.chunk_size
+    for cells in plan.layout:
+        runs = range(plan.problem.starts * len(cells))
+        for first in runs[::size]:
+            name = f"chunk-{len(chunks):06d}"
+            chunks.append(Chunk(name, cells, runs[first : first + size]))
+    return chunks
 
 
-def _array(runs: range | np.ndarray) -> np.ndarray:
-    return np.arange(runs.start, runs.stop) if isinstance(runs, range) else runs
-
-
-def store(columns: Columns, rows: np.ndarray, chunk: Columns) -> None:
-    for name, column in columns.items():
-        column[rows] = chunk[name]
-
-
-def chunk_name(index: int) -> str:
-    return f"chunk-{index:06d}"
+def rows_of(plan: Plan, chunk: Chunk) -> np.ndarray:
+    runs = np.arange(chunk.runs.start, chunk.runs.stop)
+    start, cell = np.divmod(runs, len(chunk.cells))
+    return chunk.cells[cell] * plan.problem.starts + start
 
 
 def run_chunks(
     plan: Plan,
-    todo: list[int],
-    executables: dict[int, Callable[[], Any]],
+    saved: set[str],
     columns: Columns,
     folder: Folder | None,
     progress: bool | None,
 ) -> None:
-    """Computes these chunks into `columns`. `executables` has the lowered jobs."""
-    chunks = list_chunks(plan)
-    work = (plan.problem.settings.steps + 1) * sum(len(chunks[i][1]) for i in todo)
+    """Computes this process's chunks into `columns`, but for those that are `saved`."""
+    mine = list_chunks(plan)[plan.workers.rank :: plan.workers.processes]
+    todo = [chunk for chunk in mine if chunk.name not in saved]
+    work = (plan.problem.settings.steps + 1) * sum(len(chunk.runs) for chunk in todo)
     with thread_pool(plan.workers, plan.threads, work, progress) as pool:
 
-        def compute(index: int) -> None:
-            number, runs = chunks[index]
-            job, executable = plan.jobs[number], executables[number]()
-            chunk = run_chunk(
-                plan, job, take(plan, job, _array(runs)), executable, pool.report
-            )
+        def compute(chunk: Chunk) -> None:
+            rows = rows_of(plan, chunk)
+            done = run_rows(plan, rows, pool.report)
             if folder:
-                checkpoints.save_piece(folder, chunk_name(index), chunk)
-            store(columns, rows_of(plan, number, runs), chunk)
+                checkpoints.save_piece(folder, chunk.name, done)
+            store(columns, rows, done)
 
         # This thread lowers each program while the others compile the ones before.
-        for number in dict.fromkeys(chunks[index][0] for index in todo):
-            if number not in executables:
-                executables[number] = prepare(plan, plan.jobs[number])
-            pool.submit(executables[number])
-        for task in futures.as_completed([pool.submit(compute, i) for i in todo]):
+        for number in range(len(plan.jobs)) if todo else ():
+            pool.submit(prepare(plan, number))
+        for task in futures.as_completed([pool.submit(compute, x) for x in todo]):
             task.result()
 
 
@@ -79,7 +66,7 @@ def exchange(plan: Plan, columns: Columns) -> None:
     """Gives every process the chunks of the others. Process p has every p-th."""
     chunks, workers = list_chunks(plan), plan.workers
     for first in range(0, len(chunks), workers.processes):
-        rows = [rows_of(plan, *chunk) for chunk in chunks[first:][: workers.processes]]
+        rows = [rows_of(plan, chunk) for chunk in chunks[first:][: workers.processes]]
         mine = np.resize(rows[workers.rank % len(rows)], plan.chunk_size)
         for column in columns.values():
             for theirs, values in zip(rows, devices.gather(column[mine]), strict=False):

@@ -1,4 +1,4 @@
-"""Takes one chunk of runs to its end, dropping runs as they finish.
+"""Takes runs to their end, and drops them as they finish.
 
 The runs advance a stretch of steps at a time, in blocks of one fixed width. Once the
 live ones fit in fewer blocks, they are packed together.
@@ -7,69 +7,79 @@ live ones fit in fewer blocks, they are packed together.
 import operator
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from powergrad_optax.experiments._sweep.plan import Job, Plan, Settings, block_width
-from powergrad_optax.experiments._sweep.program import Run, Seen
+from powergrad_optax.experiments._sweep.plan import (
+    Job,
+    Plan,
+    Settings,
+    block_width,
+    prepare,
+)
+from powergrad_optax.experiments._sweep.program import empty_block
 from powergrad_optax.experiments._sweep.results import (
     CONVERGED,
     DIVERGED,
     Columns,
     allocate,
+    store,
 )
+from powergrad_optax.experiments._sweep.rule import Run, Seen, Shared
 
 # A call should end within this many seconds, so that an interrupt is noticed.
 _PATIENCE = 0.5
 
 
-class Chunk(NamedTuple):
-    """Each array has a row for each run."""
-
-    keywords: list[np.ndarray]
-    starts: list[np.ndarray]  # The leaves of the points.
+Report = Callable[[int], None]  # It is told of each run-step done.
+Inputs = tuple[dict[str, np.ndarray], list[np.ndarray]]  # Keywords, and points' leaves.
 
 
-def locate(job: Job, runs: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the group's cell of each run.
-
-    Cells vary fastest, so that every chunk has its share of the slow ones.
-    """
-    return np.divmod(runs, len(job.group.cells))
-
-
-def take(plan: Plan, job: Job, runs: np.ndarray) -> Chunk:
-    start, cell = locate(job, runs)
-    leaves = jax.tree.leaves(plan.problem.points)
-    return Chunk([x[cell] for x in job.group.keywords], [x[start] for x in leaves])
-
-
-def run_chunk(
+def run_rows(
     plan: Plan,
-    job: Job,
-    chunk: Chunk,
-    executable: Callable[..., Run],
-    report: Callable[[int], None] = lambda _: None,
+    rows: np.ndarray,
+    report: Report = lambda _: None,
+    change: Callable[[np.ndarray, Inputs], Inputs] = lambda _, inputs: inputs,
 ) -> Columns:
-    """The result's columns for these runs. `report` is told of each run-step done."""
-    settings, program = plan.problem.settings, job.program
-    width, count = block_width(plan, job), len(chunk.starts[0])
-    target = np.asarray(settings.target, program.run.latest.value.dtype)
-    size = sum(x.size for x in program.run.params)
-    out = allocate(count, size, target.dtype, settings.record_at, settings.record_paths)
+    """These rows of the result, whose order is (cell, start).
+
+    `change(rows, inputs)` may replace the inputs of some of them.
+    """
+    cells, starts = np.divmod(rows, plan.problem.starts)
+    out, leaves = _allocate(plan, len(rows)), jax.tree.leaves(plan.problem.points)
+    for number, job in enumerate(plan.jobs):
+        if (mine := np.isin(cells, job.group.cells)).any():
+            index = np.searchsorted(job.group.cells, cells[mine])
+            keywords = {key: x[index] for key, x in job.group.keywords.items()}
+            inputs = change(rows[mine], (keywords, [x[starts[mine]] for x in leaves]))
+            done = run_job(plan, job, inputs, prepare(plan, number)(), report)
+            store(out, mine, done)
+    return out
+
+
+def run_job(
+    plan: Plan, job: Job, inputs: Inputs, executable: Callable[..., Run], report: Report
+) -> Columns:
+    settings, like = plan.problem.settings, job.group.rule.run
+    width, count = block_width(plan, job), len(inputs[1][0])
+    target = np.asarray(settings.target, like.latest.value.dtype)
+    shared = Shared(np.int32(settings.steps), target, plan.args)
+    out = _allocate(plan, count)
     held, recorded, pace = np.arange(count), 0, 0.0  # `held`: each slot's row of `out`.
-    blocks = _split(job, _first_runs(job, chunk), held, width)
+    # The program fills in the state when it starts at step 0.
+    pool = empty_block(job.group.rule, count)
+    pool = pool._replace(keywords=inputs[0], params=inputs[1])
+    blocks = _split(job.scalars.separated(pool) if job.scalars else pool, held, width)
 
     def advance(block: Run, t0: int, t1: int) -> Run:
         nonlocal pace
         while t0 < t1:
-            first = 250 if program.is_scalar else 1
+            first = 250 if job.scalars else 1
             end = min(t1, t0 + (max(1, int(_PATIENCE / pace)) if pace else first))
-            times = np.array([t0, end, settings.steps], np.int32)
             begin = time.perf_counter()
-            block = executable(block, job.data, target, times)
+            block = executable(block, job.data, shared, np.int32(t0), np.int32(end))
             block.latest.before.block_until_ready()
             pace, t0 = max(time.perf_counter() - begin, 1e-6) / (end - t0), end
             report(0)
@@ -89,48 +99,30 @@ def run_chunk(
             recorded += 1
         report((live - int(going.sum())) * (settings.steps + 1 - t1))
         if going.sum() <= (len(blocks) - 1) * width:
-            pool = _pool(job, blocks, len(held))
+            pool = _join(blocks, len(held))
             latest, at_target = jax.tree.map(operator.itemgetter(~going), pool[-2:])
             # A run that leaves holds its last point from there on.
             _record(out, held[~going], slice(recorded, None), latest)
             _finish(out, held[~going], at_target or latest, target)
             if not going.any():
                 break
-            blocks = _split(job, pool, np.flatnonzero(going), width)
+            blocks = _split(pool, np.flatnonzero(going), width)
             held, going = held[going], going[going]
     return out
 
 
-def _first_runs(job: Job, chunk: Chunk) -> Run:
-    """The program fills in the state when it starts at step 0."""
-    program, count, params = job.program, len(chunk.starts[0]), chunk.starts
-    if program.is_scalar:
-        params = [column for x in params for column in x.reshape(count, -1).T]
-    zeros = jax.tree.map(
-        lambda x, varies: np.zeros((count,) * varies + x.shape, x.dtype),
-        program.run,
-        program.varies,
-    )
-    return zeros._replace(keywords=chunk.keywords, params=params)
+def _allocate(plan: Plan, count: int) -> Columns:
+    like, settings = plan.jobs[0].group.rule.run, plan.problem.settings
+    size, dtype = sum(x.size for x in like.params), like.latest.value.dtype
+    return allocate(count, size, dtype, settings.record_at, settings.record_paths)
 
 
-def _split(job: Job, pool: Run, index: np.ndarray, width: int) -> list[Run]:
+def _split(pool: Run, index: np.ndarray, width: int) -> list[Run]:
     """Blocks of the runs at `index`. The last run is repeated to fill the last one."""
     index = np.pad(index, (0, -len(index) % width), "edge").reshape(-1, width)
     leaves, structure = jax.tree.flatten(pool)
-    columns = [
-        x.take(index, 0) if varies else [x] * len(index)
-        for x, varies in zip(leaves, jax.tree.leaves(job.program.varies), strict=True)
-    ]
+    columns = [x.take(index, 0) for x in leaves]
     return [structure.unflatten(block) for block in zip(*columns, strict=True)]
-
-
-def _pool(job: Job, blocks: list[Run], count: int) -> Run:
-    return jax.tree.map(
-        lambda varies, *xs: _join(xs, count) if varies else xs[0],
-        job.program.varies,
-        *blocks,
-    )
 
 
 def _join(blocks: Any, count: int) -> Any:

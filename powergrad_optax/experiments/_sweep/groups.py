@@ -3,6 +3,7 @@
 import functools
 import inspect
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,78 +12,92 @@ import numpy as np
 
 from powergrad_optax.experiments._sweep.inputs import Axis
 from powergrad_optax.experiments._sweep.objective import Objective
-from powergrad_optax.experiments._sweep.optimizer import Optimizer, trace_optimizer
+from powergrad_optax.experiments._sweep.rule import Rule, trace_rule
 
 
 class Group(NamedTuple):
-    """One optimizer, at the grid's cells that agree in every untraceable keyword."""
+    """One optimizer, at the grid's cells that agree in every untraced keyword."""
 
     name: str
-    optimizer: Optimizer
-    cells: np.ndarray  # Flat indices into (optimizer, *grid).
-    keywords: list[np.ndarray]  # The traced keywords' values at those cells.
+    rule: Rule
+    cells: np.ndarray  # Flat indices into (optimizer, *grid), in rising order.
+    keywords: dict[str, np.ndarray]  # The traced keywords' values at those cells.
 
 
 def make_groups(
     objective: Objective,
     optimizers: dict[str, Any],
     grid: dict[str, Axis],
-    platform: str,
+    go_on: bool,
+    kinds: str = "f",
 ) -> list[Group]:
-    shape = tuple(len(axis.values) for axis in grid.values())
-    index = dict(zip(grid, np.indices(shape).reshape(len(shape), -1), strict=True))
-    numbers = {key: _numbers(axis) for key, axis in grid.items() if axis.is_numeric}
-    numbers = {key: values for key, values in numbers.items() if values is not None}
+    """Numbers of NumPy's `kinds` are traced where a factory can take that.
 
-    def split(name: str, first_cell: int, traced: list[str]) -> list[Group]:
-        fixed, groups = [key for key in grid if key not in traced], []
-        # Weak types promote as the Python numbers of a plain loop do.
-        shapes = {
-            key: jax.ShapeDtypeStruct((), numbers[key].dtype, weak_type=True)
-            for key in traced
-        }
-        for choice in itertools.product(*(range(len(grid[k].values)) for k in fixed)):
-            chosen, given = np.ones(np.prod(shape), bool), {}
-            for key, i in zip(fixed, choice, strict=True):
-                chosen &= index[key] == i
-                given[key] = grid[key].values[i]
-            try:
-                bound = functools.partial(optimizers[name], **given)
-                optimizer = trace_optimizer(bound, shapes, objective, platform)
-            except Exception as error:
-                raise ValueError(
-                    f"optimizers[{name!r}] cannot take a step, with {given}: {error}"
-                ) from error
-            keywords = [numbers[key][index[key][chosen]] for key in sorted(traced)]
-            cells = first_cell + np.flatnonzero(chosen)
-            groups.append(Group(name, optimizer, cells, keywords))
-        return groups
-
-    def split_fewest(name: str, first_cell: int) -> list[Group]:
-        # A number that sets a shape or a Python branch shows itself by failing.
-        for count in range(len(numbers), 0, -1):
-            for traced in itertools.combinations(numbers, count):
-                try:
-                    return split(name, first_cell, list(traced))
-                except ValueError:
-                    continue
-        return split(name, first_cell, [])
-
+    Whole numbers are not by default: traced, they overflow and have no negative powers.
+    """
+    numbers = {}
+    for key, axis in grid.items():
+        if axis.labels.dtype.kind == "f":
+            numbers[key] = axis.labels.astype(jnp.result_type(float))
+        elif axis.labels.dtype.kind in kinds:
+            narrow = axis.labels.astype(jnp.result_type(int))
+            if (narrow == axis.labels).all():
+                numbers[key] = narrow
     for name, factory in optimizers.items():
         _check_factory(name, factory, grid)
-    return [
-        group
-        for i, name in enumerate(optimizers)
-        for group in split_fewest(name, i * int(np.prod(shape)))
-    ]
+    trace = functools.partial(trace_rule, objective=objective, go_on=go_on)
+    groups, size = [], np.prod([len(axis.values) for axis in grid.values()])
+    for i, (name, factory) in enumerate(optimizers.items()):
+        split = functools.partial(_split, name, factory, grid, trace)
+        for group in _split_fewest(split, numbers):
+            groups.append(group._replace(cells=i * size + group.cells))
+    return groups
 
 
-def _numbers(axis: Axis) -> np.ndarray | None:
-    """In JAX's default dtype, unless an integer does not fit it."""
-    if axis.labels.dtype.kind == "f":
-        return axis.labels.astype(jnp.result_type(float))
-    values = axis.labels.astype(jnp.result_type(int))
-    return values if (values == axis.labels).all() else None
+def _split_fewest(
+    split: Callable[[dict[str, np.ndarray]], list[Group]],
+    numbers: dict[str, np.ndarray],
+) -> list[Group]:
+    """A number that sets a shape or a Python branch shows itself by failing."""
+    for count in range(len(numbers), 0, -1):
+        for keys in itertools.combinations(numbers, count):
+            try:
+                return split({key: numbers[key] for key in keys})
+            except ValueError:
+                continue
+    return split({})
+
+
+def _split(
+    name: str,
+    factory: Callable[..., Any],
+    grid: dict[str, Axis],
+    trace: Callable[..., Rule],
+    traced: dict[str, np.ndarray],
+) -> list[Group]:
+    """A group for each choice of values for the keywords that are not `traced`."""
+    shape = [len(axis.values) for axis in grid.values()]
+    index = dict(zip(grid, np.indices(shape).reshape(len(shape), -1), strict=True))
+    # Weak types promote as the Python numbers of a plain loop do.
+    shapes = {
+        key: jax.ShapeDtypeStruct((), x.dtype, weak_type=True)
+        for key, x in traced.items()
+    }
+    fixed, groups = [key for key in grid if key not in traced], []
+    for choice in itertools.product(*(range(len(grid[key].values)) for key in fixed)):
+        chosen, given = np.ones(np.prod(shape), bool), {}
+        for key, i in zip(fixed, choice, strict=True):
+            chosen &= index[key] == i
+            given[key] = grid[key].values[i]
+        try:
+            rule = trace(functools.partial(factory, **given), shapes)
+        except Exception as error:
+            raise ValueError(
+                f"optimizers[{name!r}] cannot take a step, with {given}: {error}"
+            ) from error
+        keywords = {key: x[index[key][chosen]] for key, x in traced.items()}
+        groups.append(Group(name, rule, np.flatnonzero(chosen), keywords))
+    return groups
 
 
 def _check_factory(name: str, factory: Any, grid: dict[str, Axis]) -> None:

@@ -14,6 +14,7 @@ from powergrad_optax.experiments._runs.arguments import (
     is_real,
     not_an_array,
     plain,
+    refuse_mask,
     whole,
 )
 from powergrad_optax.experiments._runs.traces import is_key
@@ -25,10 +26,6 @@ class Axis(NamedTuple):
 
     values: list[Any]
     labels: np.ndarray
-
-    @property
-    def is_numeric(self) -> bool:
-        return self.labels.dtype.kind in "if"
 
 
 def read_target(target: Any) -> float:
@@ -42,7 +39,9 @@ def read_target(target: Any) -> float:
 def read_record_at(record_at: Any, steps: int) -> np.ndarray:
     if record_at is None:
         return np.zeros(0, np.int64)
-    chosen = [whole("each of record_at", t, 0) for t in _as_list(record_at)]
+    chosen = [
+        whole("each of record_at", t, 0) for t in _as_list("record_at", record_at)
+    ]
     if not chosen or max(chosen) > steps:
         raise ValueError(
             f"record_at must list steps from 0 to steps={steps}, got {record_at!r}."
@@ -68,11 +67,11 @@ def _read_axis(key: Any, given: Any) -> Axis:
     if isinstance(given, Mapping):
         values, labels = list(given.values()), np.array(list(map(str, given)))
     else:
-        values = _as_list(given)
+        values = _as_list(f"grid[{key!r}]", given)
         if all(map(is_real, values)) or all(isinstance(v, bool) for v in values):
             labels = np.array(values)
         else:
-            labels = np.array([getattr(v, "__name__", None) or str(v) for v in values])
+            labels = np.array(list(map(_label, values)))
     if not values:
         raise ValueError(f"grid[{key!r}] is empty.")
     if any(is_real(v) and math.isnan(v) for v in values):
@@ -83,6 +82,12 @@ def _read_axis(key: Any, given: Any) -> Axis:
             " values such as schedules, give a dict from name to value."
         )
     return Axis(values, labels)
+
+
+def _label(value: Any) -> str:
+    if is_key(value):
+        return f"key{jax.random.key_data(value).tolist()}"
+    return getattr(value, "__name__", None) or str(plain(value))
 
 
 def count_starts(objective: Any, starts: Any) -> int | None:
@@ -140,6 +145,8 @@ def _is_array_like(node: Any) -> bool:
 def _float_array(path: Any, leaf: Any) -> np.ndarray:
     if is_key(leaf):
         raise not_an_array("starts", path, leaf)
+    for part in jax.tree.leaves(leaf):
+        refuse_mask(f"starts{jax.tree_util.keystr(path)}", part)
     try:
         array = np.asarray(leaf)
     except ValueError as error:
@@ -156,8 +163,15 @@ def _float_array(path: Any, leaf: Any) -> np.ndarray:
     return array if is_float and has_dtype else array.astype(jnp.result_type(float))
 
 
-def _as_list(values: Any) -> list[Any]:
-    values = plain(values)
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        return [values]
-    return [plain(value) for value in values]
+def _as_list(name: str, given: Any) -> list[Any]:
+    """Numbers become Python's own. Values that are arrays or keys stay as they are."""
+    refuse_mask(name, given)
+    is_single = isinstance(given, str) or getattr(given, "ndim", None) == 0
+    if is_single or not isinstance(given, Iterable):
+        given = [given]
+    elif hasattr(given, "__array__") and not isinstance(given, jax.Array):
+        given = np.asarray(given)  # A data frame would give the names of its columns.
+    values = list(given)
+    for value in values:
+        refuse_mask(f"A value of {name}", value)
+    return [x if is_key(x) or getattr(x, "ndim", 0) else plain(x) for x in values]

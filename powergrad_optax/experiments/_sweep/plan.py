@@ -1,5 +1,6 @@
 """What a sweep is to run, and in what pieces its runs fit the devices."""
 
+import functools
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -9,22 +10,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from powergrad_optax.experiments._runs import devices, programs
+from powergrad_optax.experiments._runs import contents, devices, programs
 from powergrad_optax.experiments._runs.devices import Workers
+from powergrad_optax.experiments._runs.programs import Pending
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._sweep import program
 from powergrad_optax.experiments._sweep.groups import Group, make_groups
 from powergrad_optax.experiments._sweep.inputs import Axis
 from powergrad_optax.experiments._sweep.objective import (
     Objective,
-    check_batching,
     trace_objective,
     value_dtype,
 )
-from powergrad_optax.experiments._sweep.program import Program
+from powergrad_optax.experiments._sweep.rule import Rule
+
+try:
+    from powergrad_optax.experiments._sweep._scalars import rewrite
+except ImportError:  # It only adds speed, and needs more of JAX than JAX promises.
+    rewrite = None
 
 # On a CPU, a block of this many runs stays in cache.
-_CPU_WIDTH, _CPU_SCALAR_WIDTH = 512, 1024
+_CPU_WIDTH, _CPU_SCALAR_WIDTH = 2048, 1024
 # The temporaries of all threads together, but each thread may have the second figure.
 _CPU_BYTES, _CPU_THREAD_BYTES = 200_000_000, 30_000_000
 _CPU_CHUNK = 1 << 14, 1 << 25  # The most runs, and the most bytes of their state.
@@ -56,17 +62,23 @@ class Problem(NamedTuple):
 
 class Job(NamedTuple):
     group: Group
-    program: Program
-    data: Any  # The program's constants and the leaves of `args`, on the devices.
+    data: list[list[Any]]  # Of each trace of its rule, on the devices.
+    run_bytes: int  # A bound on the memory that one run takes while it steps.
+    scalars: Any  # Its rule for the fast path, or None.
 
 
 class Plan(NamedTuple):
     problem: Problem
     objective: Objective
+    args: list[jax.Array]  # Their leaves, on the devices.
     jobs: list[Job]
     workers: Workers
     threads: int
     chunk_size: int
+    # Chunks are cut from each of these lists of cells in turn. They are the groups',
+    # unless a checkpoint from an earlier release has others.
+    layout: list[np.ndarray]
+    prepared: dict[int, Pending]  # For each job, once `prepare` has seen it.
 
 
 def precision(points: Any) -> AbstractContextManager[Any]:
@@ -83,32 +95,46 @@ def make_plan(
         lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), problem.points
     )
 
-    def build(workers: Workers) -> tuple[Objective, list[Group]]:
-        on = workers.platform
-        objective = trace_objective(problem.objective, start, problem.args, on)
-        return objective, make_groups(objective, problem.optimizers, problem.grid, on)
+    go_on = not problem.settings.stop_at_target
+
+    def build() -> tuple[Objective, list[Group]]:
+        objective = trace_objective(problem.objective, start, problem.args)
+        groups = make_groups(objective, problem.optimizers, problem.grid, go_on)
+        return objective, groups
 
     def parts(built: tuple[Objective, list[Group]]) -> list[Trace]:
-        return [
-            built[0].value_and_grad,
-            *(group.optimizer.update for group in built[1]),
-        ]
+        return [group.rule.step for group in built[1]]
 
-    workers, (objective, groups) = devices.trace_on(workers, build, parts)
-    go_on = not problem.settings.stop_at_target
+    workers, (objective, groups) = devices.trace_on(
+        workers, build, parts, is_joint=True
+    )
     with devices.placed(workers):
-        made = [
-            program.make_program(objective, g.optimizer, go_on, workers) for g in groups
-        ]
         args = devices.put(workers, jax.tree.leaves(problem.args), keep_sharded=False)
-        held = devices.put(workers, list(map(program.constants, made)))
-    jobs = list(map(Job, groups, made, [(each, args) for each in held]))
-    threads = devices.count_threads(workers, max(map(program.working_bytes, made)))
-    runs = problem.starts * max(len(group.cells) for group in groups)
+        held = devices.put(workers, [[x.data for x in each.rule] for each in groups])
+    jobs = [
+        Job(group, data, _working_bytes(group.rule), _find_scalars(group.rule, workers))
+        for group, data in zip(groups, held, strict=True)
+    ]
+    threads = devices.count_threads(workers, max(job.run_bytes for job in jobs))
+    layout = [group.cells for group in groups]
+    runs = problem.starts * max(map(len, layout))
     if chunk_size is None:
-        run_bytes = max(map(program.state_bytes, made)) + result_bytes
-        chunk_size = _choose_chunk_size(runs, len(jobs), run_bytes, workers, threads)
-    return Plan(problem, objective, jobs, workers, threads, min(chunk_size, runs))
+        size = max(contents.count_bytes(x.rule.run) for x in groups) + result_bytes
+        chunk_size = _choose_chunk_size(runs, len(jobs), size, workers, threads)
+    chunk_size = min(chunk_size, runs)
+    return Plan(
+        problem, objective, args, jobs, workers, threads, chunk_size, layout, {}
+    )
+
+
+def _working_bytes(rule: Rule) -> int:
+    return 2 * contents.count_bytes(rule.run) + sum(map(contents.bytes_needed, rule))
+
+
+def _find_scalars(rule: Rule, workers: Workers) -> Any:
+    if rewrite is None or workers.platform != "cpu" or workers.context:
+        return None
+    return rewrite(rule)
 
 
 def _choose_chunk_size(
@@ -130,31 +156,48 @@ def block_width(plan: Plan, job: Job) -> int:
     runs = most = math.ceil(runs / count)
     room = devices.spare_memory(workers) // plan.threads
     if workers.platform == "cpu":
-        most = _CPU_SCALAR_WIDTH if job.program.is_scalar else _CPU_WIDTH
+        most = _CPU_SCALAR_WIDTH if job.scalars else _CPU_WIDTH
         room = min(room, max(_CPU_BYTES // plan.threads // count, _CPU_THREAD_BYTES))
-    most = max(1, min(most, room // program.working_bytes(job.program)))
+    most = max(1, min(most, room // job.run_bytes))
     width = math.ceil(runs / math.ceil(runs / most))
     # In whole vectors, so that sweeps of nearly one size also share a program.
     return count * (16 * math.ceil(width / 16) if width > 64 else width)
 
 
-def prepare(plan: Plan, job: Job) -> Callable[[], Any]:
-    """Lowers the job's program if it is new. What it returns gives the executable."""
-    width, workers = block_width(plan, job), plan.workers
+def prepare(plan: Plan, number: int) -> Pending:
+    """Lowers a job's program if it is new, so call it first in the user's thread."""
+    if number not in plan.prepared:
+        with devices.placed(plan.workers):
+            plan.prepared[number] = _lower(plan, plan.jobs[number])
+    return plan.prepared[number]
 
-    def lower() -> Callable[[], Any]:
-        try:
-            return program.lower(job.program, job.data, width, workers)
-        except Exception as error:
-            check_batching(plan.objective)
-            raise ValueError(
-                f"optimizers[{job.group.name!r}] cannot be batched by jax.vmap, which"
-                f" runs the starts side by side: {error}"
-            ) from error
 
-    _, identity, is_scalar, run, _ = job.program
-    leaves, structure = jax.tree.flatten((run, job.data))
-    types = tuple((jax.typeof(x), x.sharding) for x in leaves)
-    details = is_scalar, structure, types, width, workers.devices, workers.context
-    with devices.placed(workers):
-        return programs.prepare(identity, details, lower)
+def _lower(plan: Plan, job: Job) -> Pending:
+    rule, workers = job.group.rule, plan.workers
+    block = program.empty_block(rule, block_width(plan, job))
+    if job.scalars:
+        block = job.scalars.separated(block)
+        made = program.make_program(job.scalars.advance, rule, block, job.data, workers)
+        plain = functools.partial(job.scalars.advance, one_kernel=False)
+        return programs.prepare_known(made, job.scalars, made._replace(function=plain))
+    loop = functools.partial(program.advance, rule)
+    made = program.make_program(loop, rule, block, job.data, workers)
+    try:
+        return programs.prepare(made)
+    except Exception as error:
+        _check_batching(plan.objective)
+        raise ValueError(
+            f"optimizers[{job.group.name!r}] cannot be batched by jax.vmap, which runs"
+            f" the starts side by side: {error}"
+        ) from error
+
+
+def _check_batching(objective: Objective) -> None:
+    try:
+        program.batched(objective.value_and_grad)
+    except Exception as error:
+        raise ValueError(
+            "objective cannot be batched by jax.vmap, which runs the starts side by"
+            " side. A jax.pure_callback needs vmap_method='sequential' for that. It"
+            f" raised {type(error).__name__}: {error}"
+        ) from error

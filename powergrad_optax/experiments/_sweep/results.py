@@ -47,6 +47,11 @@ def allocate(
     return columns
 
 
+def store(columns: Columns, rows: np.ndarray, part: Columns) -> None:
+    for name, column in columns.items():
+        column[rows] = part[name]
+
+
 def bytes_per_run(columns: Columns) -> int:
     """What a run takes in the dataset, given columns of any length."""
     rows = (x.itemsize * int(np.prod(x.shape[1:])) for x in columns.values())

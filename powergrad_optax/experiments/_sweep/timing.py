@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from powergrad_optax.experiments._runs.devices import find_workers
-from powergrad_optax.experiments._sweep.engine import run_chunk, take
+from powergrad_optax.experiments._sweep.engine import run_job
 from powergrad_optax.experiments._sweep.inputs import read_grid
 from powergrad_optax.experiments._sweep.plan import (
     Problem,
@@ -32,8 +32,9 @@ def step_timer(
     problem = Problem(objective, (), {"timed": factory}, grid, starts, settings)
     with precision(starts):
         plan = make_plan(problem, find_workers(1, None), len(starts), 0)
-        (job,) = plan.jobs
-        executable = prepare(plan, job)()
+        executable = prepare(plan, 0)()
+    (job,) = plan.jobs
+    keywords = {key: x.repeat(len(starts)) for key, x in job.group.keywords.items()}
 
     def measure() -> float:
         seconds = []
@@ -41,11 +42,12 @@ def step_timer(
         def timed(*args: Any) -> Any:  # Python's share would blur a short run.
             begin = time.process_time()
             result = jax.block_until_ready(executable(*args))
+            time.sleep(0.001)  # The system counts XLA's thread only once that rests.
             seconds.append(time.process_time() - begin)
             return result
 
         with precision(starts):
-            run_chunk(plan, job, take(plan, job, np.arange(len(starts))), timed)
+            run_job(plan, job, (keywords, [starts]), timed, lambda _: None)
         return sum(seconds) / (steps * len(starts))
 
     return measure

@@ -5,9 +5,9 @@ asks for, and the `store` keeps their `records`. These become the `results`, wit
 `faults`, and their `summary`.
 
 `loop` is `trial_loop`, which leaves a run to the user. `call` is `trial`, which makes
-it itself: `problem` traces the user's functions on a `model` and its `batches`, and
-`slips` looks them over. The `trainers` share out the `scout` and the `training`, with
-`compiled` programs, and `resume` proves whose a checkpoint is.
+it itself: `problem` and `updates` trace the user's functions on a `model` and its
+`batches`, and `slips` looks them over. The `trainers` share out the `scout` and the
+`training`, with `compiled` programs, and `resume` proves whose a checkpoint is.
 """
 
 from powergrad_optax.experiments._trial.call import trial

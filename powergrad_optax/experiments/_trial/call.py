@@ -136,8 +136,9 @@ def trial(
     folder = checkpoints.read_folder(checkpoint, "trial", FORMAT_VERSION)
     workers, traced = devices.trace_on(
         devices.find_workers(threads, mesh),
-        lambda workers: trace_problem(problem, workers.platform),
+        lambda: trace_problem(problem),
         Traced.parts,
+        is_joint=False,
     )
     with devices.placed(workers):
         result = _run(problem, traced, workers, folder, progress)

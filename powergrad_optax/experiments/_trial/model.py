@@ -3,8 +3,9 @@
 Flax and Equinox stay optional: a model of theirs exists only once they are imported.
 """
 
+import dataclasses
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,24 +18,55 @@ _WAY_ROUND = (
 )
 
 
-class Model(NamedTuple):
-    """It holds no array of the model: `trained` and `carried` are lists of them."""
+class Arrays(NamedTuple):
+    trained: list[Any]
+    carried: list[Any]
 
-    # (trained, carried) -> what the user's functions take.
-    build: Callable[[list[Any], list[Any]], Any]
-    # The carried arrays of a built model, as the loss has left them.
-    read_carried: Callable[[Any], list[Any]]
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """All but the arrays. Leaves are known by their paths in the model's state."""
+
+    graph: Any  # NNX's definition of the model, or None for a plain pytree.
+    state: Any  # Its structure.
+    leaves: dict[Any, Any]  # The fixed ones, such as a function, and None for arrays.
+    places: Arrays  # The paths of the arrays.
     # Of the tree that optimizers see: the model's, with None for what is not trained.
     structure: Any
-    paths: list[str]  # Of the trained arrays.
-    loose_floats: list[str]  # The paths of Python floats outside any module.
-    collections: list[str]  # Linen's, that are trained beside "params".
+
+    @property
+    def paths(self) -> list[str]:
+        """Of the trained arrays."""
+        return list(map(jax.tree_util.keystr, self.places.trained))
+
+    def build(self, arrays: Arrays) -> Any:
+        """What the user's functions take."""
+        paths = *self.places.trained, *self.places.carried
+        given = dict(zip(paths, [*arrays.trained, *arrays.carried], strict=True))
+        state = self.state.unflatten((self.leaves | given).values())
+        return state if self.graph is None else _nnx().merge(self.graph, state)
+
+    def read(self, built: Any, arrays: Arrays) -> Arrays:
+        """The arrays as the loss has left them. In NNX it may rewrite a Param."""
+        if self.graph is None:
+            now = _by_path(built)
+            return arrays._replace(carried=[now[path] for path in self.places.carried])
+        now = _by_path(_nnx().split(built)[1])
+        is_array = {*self.places.trained, *self.places.carried}
+        for path, leaf in self.leaves.items():
+            if path not in now or (path not in is_array and now[path] is not leaf):
+                raise ValueError(
+                    f"The loss changes init(key){jax.tree_util.keystr(path)}, which"
+                    f" starts as {leaf!r}. Let it start as an array, such as"
+                    " jnp.zeros(()), or use trial_loop."
+                )
+        return Arrays(*([now[path] for path in paths] for paths in self.places))
 
 
-def split(tree: Any) -> tuple[Model, list[Any], list[Any]]:
-    """The model, its trained arrays and its carried ones."""
+def split(tree: Any) -> tuple[Model, Arrays]:
     _refuse_mutable_state(tree)
-    nnx: Any = sys.modules.get("flax.nnx")
+    nnx = _nnx()
     variable, module = (nnx.Variable, nnx.Module) if nnx else ((), ())
     outer = jax.tree.leaves(tree, lambda x: isinstance(x, (variable, module)))
     graph, state = None, tree
@@ -42,78 +74,50 @@ def split(tree: Any) -> tuple[Model, list[Any], list[Any]]:
         graph, state = nnx.split(tree)  # Unlike a pytree, it knows of tied weights.
 
     # In NNX only a Param is trained. Other arrays are, if they lie outside a module.
-    loose = {id(x) for x in outer}
-    nodes = jax.tree.leaves(state, lambda x: isinstance(x, variable))
-    may_train = [
-        isinstance(x, nnx.Param) if isinstance(x, variable) else id(x) in loose
-        for x in nodes
-    ]
-    allowed = [
-        ok for x, ok in zip(nodes, may_train, strict=True) for _ in jax.tree.leaves(x)
-    ]
-    found, structure = jax.tree.flatten_with_path(state)
-    trained, carried, fixed = {}, {}, {}
-    for i, (_, leaf) in enumerate(found):
-        if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
-            fixed[i] = leaf
-        elif allowed[i] and jnp.issubdtype(leaf.dtype, jnp.inexact):
-            trained[i] = jnp.asarray(leaf, jnp.result_type(leaf))
-        else:
-            carried[i] = jnp.asarray(leaf)
+    loose, trained, carried, leaves = {id(x) for x in outer}, {}, {}, _by_path(state)
+    nodes = jax.tree.leaves_with_path(state, lambda x: isinstance(x, variable))
+    for head, node in nodes:
+        is_param = isinstance(node, variable) and isinstance(node, nnx.Param)
+        may_train = is_param if isinstance(node, variable) else id(node) in loose
+        for tail, leaf in jax.tree.leaves_with_path(node):
+            is_number = is_param and isinstance(leaf, float | complex)
+            if not is_number and not isinstance(
+                leaf, jax.Array | np.ndarray | np.generic
+            ):
+                continue
+            array, leaves[head + tail] = jnp.asarray(leaf), None
+            if may_train and jnp.issubdtype(array.dtype, jnp.inexact):
+                trained[head + tail] = array.astype(array.dtype)  # No longer weak.
+            else:
+                carried[head + tail] = array
     if not trained:
         raise ValueError(
             "init returned nothing to train. It needs a floating-point array, such as"
             f" jnp.zeros(3), or an nnx.Param, but returned a {type(tree).__name__}."
         )
-    # In a module a float is a setting. In a dict it was probably meant to be trained.
-    floats = [
-        jax.tree_util.keystr(path)
-        for path, leaf in found
-        if type(leaf) is float
-        and not any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
-    ]
-    order, count = [*trained, *carried], len(found)
-    paths = [found[i][0] for i in carried]
-
-    def build(trained: list[Any], carried: list[Any]) -> Any:
-        leaves = fixed | dict(zip(order, [*trained, *carried], strict=True))
-        state = structure.unflatten(leaves[i] for i in range(count))
-        return state if graph is None else nnx.merge(graph, state)
-
-    def read_carried(model: Any) -> list[Any]:
-        state = model if graph is None else nnx.split(model)[1]
-        now = dict(jax.tree.leaves_with_path(state))
-        return [now[path] for path in paths]
-
-    seen = structure.unflatten(trained.get(i) for i in range(count))
+    whole = jax.tree.structure(state, lambda x: x is None)
+    seen = whole.unflatten(map(trained.get, leaves))
     if nnx:  # As nnx.state(model, nnx.Param), from which users make their masks.
-        seen = jax.tree.map(
-            lambda x: _prune(nnx, x), seen, is_leaf=lambda x: isinstance(x, nnx.State)
-        )
-    names = [jax.tree_util.keystr(found[i][0]) for i in trained]
-    model = Model(
-        build, read_carried, jax.tree.structure(seen), names, floats, _collections(seen)
-    )
-    return model, list(trained.values()), list(carried.values())
+        seen = jax.tree.map(_prune, seen, is_leaf=lambda x: isinstance(x, nnx.State))
+    places = Arrays(list(trained), list(carried))
+    model = Model(graph, whole, leaves, places, jax.tree.structure(seen))
+    return model, Arrays(list(trained.values()), list(carried.values()))
 
 
-def _prune(nnx: Any, node: Any) -> Any:
+def _nnx() -> Any:
+    return sys.modules.get("flax.nnx")
+
+
+def _by_path(state: Any) -> dict[Any, Any]:
+    return dict(jax.tree.leaves_with_path(state, lambda x: x is None))
+
+
+def _prune(node: Any) -> Any:
+    nnx = _nnx()
     if not isinstance(node, nnx.State):
         return node
     flat = nnx.to_flat_state(node)
     return nnx.from_flat_state({path: x for path, x in flat if jax.tree.leaves(x)})
-
-
-def _collections(trained: Any) -> list[str]:
-    def is_variables(node: Any) -> bool:
-        return isinstance(node, Mapping) and isinstance(node.get("params"), Mapping)
-
-    return [
-        name
-        for node in filter(is_variables, jax.tree.leaves(trained, is_variables))
-        for name, part in node.items()
-        if name != "params" and isinstance(part, Mapping) and jax.tree.leaves(part)
-    ]
 
 
 def _refuse_mutable_state(tree: Any) -> None:

@@ -1,7 +1,7 @@
 """Looks, before any run, for what is allowed but was probably not meant."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from powergrad_optax.experiments._runs import states
 from powergrad_optax.experiments._trial import batches as _batches
 from powergrad_optax.experiments._trial import records as _records
 from powergrad_optax.experiments._trial.model import Model
 from powergrad_optax.experiments._trial.optimizers import default_schedule
-from powergrad_optax.experiments._trial.problem import Problem, Traced, cast
+from powergrad_optax.experiments._trial.problem import Problem, Traced
 from powergrad_optax.experiments._trial.training import Trainer, read_check
 
 _GRADIENTS = 10
@@ -26,16 +27,23 @@ class Gradients(NamedTuple):
 
 
 def in_model(model: Model) -> list[str]:
+    # In a module a float is a setting. In a dict it was probably meant to be trained.
+    loose = [
+        jax.tree_util.keystr(path)
+        for path, leaf in model.leaves.items()
+        if type(leaf) is float
+        and not any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
+    ]
     floats = [
         f"init(key){path} is a Python float, which is not trained. To train it, wrap"
         " it in jnp.array."
-        for path in model.loose_floats
+        for path in loose
     ]
     return floats + [
         f"init(key) has the collection {name!r} beside 'params', and trial trains it"
         " too. To keep it fixed, return only variables['params'] and let the loss close"
         " over the rest. If the model must update it, use trial_loop."
-        for name in model.collections
+        for name in _collections(model.structure.unflatten(model.paths))
     ]
 
 
@@ -54,7 +62,7 @@ def in_gradients(trainer: Trainer) -> Gradients:
     for t in range(_GRADIENTS):
         inputs = [*arrays, *compiled.data, next(rows), key_seed, np.int32(t)]
         try:
-            loss, *slopes = map(np.asarray, gradient(inputs)[: 1 + len(paths)])
+            loss, *slopes = map(np.asarray, gradient(inputs)[len(arrays) :])
         except Exception as error:
             if t and read_check(error):
                 return Gradients([])
@@ -104,6 +112,18 @@ def in_schedules(problem: Problem, traced: Traced) -> list[str]:
     return warnings
 
 
+def _collections(trained: Any) -> list[str]:
+    def is_variables(node: Any) -> bool:
+        return isinstance(node, Mapping) and isinstance(node.get("params"), Mapping)
+
+    return [
+        name
+        for node in filter(is_variables, jax.tree.leaves(trained, is_variables))
+        for name, part in node.items()
+        if name != "params" and isinstance(part, Mapping) and jax.tree.leaves(part)
+    ]
+
+
 def _explain_broken(loss: np.ndarray, path: str) -> str:
     if not np.isfinite(loss):
         return "The loss is not finite even at the start. Look for NaN in the data."
@@ -139,18 +159,16 @@ def _final_count(name: str, problem: Problem, traced: Traced) -> int:
         return optax.with_extra_args_support(factory(learning_rate=schedule))
 
     def run() -> None:
-        ones = [jnp.ones(x.shape, x.dtype) for x in traced.init.result[0]]
+        ones = [jnp.ones(x.shape, x.dtype) for x in traced.init.result.trained]
         params = traced.model.structure.unflatten(ones)
-        value = jnp.ones((), traced.gradient.result[0].dtype)
-        first, structure = jax.tree.flatten(build(False).init(params))
+        value = jnp.ones((), traced.gradient.result[1][0].dtype)
 
-        def step(t: jax.Array, leaves: list[jax.Array]) -> list[jax.Array]:
+        def step(t: jax.Array, state: optax.OptState) -> optax.OptState:
             extra = {"value": value, "grad": params, "value_fn": lambda _: value}
-            tx, state = build(t >= steps - 256), structure.unflatten(leaves)
-            _, state = tx.update(params, state, params, **extra)
-            return cast(jax.tree.leaves(state), like)
+            _, state = build(t >= steps - 256).update(params, state, params, **extra)
+            return states.cast(state, like)
 
-        jax.lax.fori_loop(0, steps, step, cast(first, like))
+        jax.lax.fori_loop(0, steps, step, states.cast(build(False).init(params), like))
 
     jax.jit(run)()
     jax.effects_barrier()

@@ -3,7 +3,7 @@
 import queue
 from concurrent.futures import Future
 
-from powergrad_optax.experiments._runs import devices, threads, traces
+from powergrad_optax.experiments._runs import contents, devices, threads
 from powergrad_optax.experiments._runs.devices import Workers
 from powergrad_optax.experiments._trial.problem import Problem, Traced
 from powergrad_optax.experiments._trial.records import Job, Record
@@ -12,7 +12,7 @@ from powergrad_optax.experiments._trial.training import Trainer
 
 def assign_devices(problem: Problem, traced: Traced, workers: Workers) -> list[Trainer]:
     """A trainer for each thread. Threads on one device share theirs."""
-    size = max(traces.bytes_needed(x, [True] * len(x.inputs)) for x in traced.parts())
+    size = max(map(contents.bytes_needed, traced.parts()))
     each = devices.count_threads(workers, size)
     count = workers.threads or len(workers.devices) * each
     trainers = [

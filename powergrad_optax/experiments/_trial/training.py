@@ -16,7 +16,7 @@ from powergrad_optax.experiments._runs.devices import Workers
 from powergrad_optax.experiments._trial import batches as _batches
 from powergrad_optax.experiments._trial import records as _records
 from powergrad_optax.experiments._trial.compiled import Compiled
-from powergrad_optax.experiments._trial.problem import Problem, Traced
+from powergrad_optax.experiments._trial.problem import Problem, Traced, Where
 from powergrad_optax.experiments._trial.records import SCOUT, Job, Record
 from powergrad_optax.experiments._trial.scout import scout
 
@@ -147,9 +147,9 @@ class Trainer:
             fresh = itertools.islice(source, max(count - ready, 0))
             for i, batch in enumerate(fresh, ready):
                 rows[i] = batch
-            inputs = rows, key_seed, np.int32(done), np.int32(count), rate
+            where = Where(self.compiled.data, rows, key_seed, np.int32(done))
             began = time.perf_counter()
-            *carry[:], losses, taken = loop(carry, self.compiled.data, inputs)
+            *carry[:], losses, taken = loop(carry, where, np.int32(count), rate)
             losses = np.asarray(losses, float)[: int(taken)]
             elapsed, taken = time.perf_counter() - began, len(losses)
             self._pace[name] = max(elapsed, 1e-6) / taken

@@ -12,7 +12,10 @@ from typing import Any
 
 import jax
 
-from powergrad_optax.experiments._runs.traces import Trace
+from powergrad_optax.experiments._sweep._scalars.expressions import (
+    Expression,
+    needed_slots,
+)
 
 # Storing a value costs about as much as this many operations.
 _WORTH_STORING = 10
@@ -41,23 +44,23 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return tagged
 
 
-def store_shared(traced: Trace, outputs: bool) -> Callable[[int, Any], Any]:
-    """A hook for `call_flat`, under which XLA computes costly shared values once.
+def store_shared(expression: Expression) -> Callable[[int, Any], Any]:
+    """A hook for `evaluate`, under which XLA computes costly shared values once.
 
-    XLA gives each output a loop of its own, and repeats in each what they share. With
-    `outputs`, the outputs are stored as well.
+    XLA gives each output a loop of its own, and repeats in each what they share.
     """
-    leads_to = {slot: {slot} for slot in traced.outputs}
-    uses: dict[int, set[frozenset[int]]] = {}
-    for op in reversed(traced.ops):
-        for slot in op.inputs:
-            uses.setdefault(slot, set()).add(frozenset(leads_to[op.outputs[0]]))
-            leads_to.setdefault(slot, set()).update(leads_to[op.outputs[0]])
-    stored, work = set(traced.outputs) if outputs else set(), {}
-    for op in traced.ops:
-        (slot,) = op.outputs
-        work[slot] = {slot}.union(*(work.get(each, ()) for each in op.inputs))
-        if len(uses.get(slot, ())) > 1 and len(work[slot]) >= _WORTH_STORING:
+    slots = [slot for slot in needed_slots(expression) if expression.ops[slot].inputs]
+    leads_to = {slot: {slot} for slot in expression.outputs}
+    uses = {slot: {frozenset([slot])} for slot in expression.outputs}
+    for slot in reversed(slots):
+        for source in expression.ops[slot].inputs:
+            uses.setdefault(source, set()).add(frozenset(leads_to[slot]))
+            leads_to.setdefault(source, set()).update(leads_to[slot])
+    stored, work = set(), {}
+    for slot in slots:
+        sources = expression.ops[slot].inputs
+        work[slot] = {slot}.union(*(work.get(source, ()) for source in sources))
+        if len(uses[slot]) > 1 and len(work[slot]) >= _WORTH_STORING:
             stored.add(slot)
             del work[slot]
     store = as_one_kernel(jax.lax.optimization_barrier)

@@ -1,0 +1,90 @@
+"""Digests of functions and data, by which a checkpoint knows whose it is."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from powergrad_optax.experiments._runs import checkpoints, contents, programs, traces
+from powergrad_optax.experiments._runs.checkpoints import Folder
+from powergrad_optax.experiments._runs.traces import Trace
+
+# What a manifest keeps of one function. Its `code` covers everything, but the same
+# function lowers otherwise after an upgrade. No upgrade changes its `data`.
+Evidence = dict[str, Any]
+# Smaller arrays count as code, since JAX's own functions hold such arrays too.
+_LEAST_DATA = 17
+
+
+def digest(*parts: Any) -> str:
+    """Of strings and bytes."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        hasher.update(part.encode() if isinstance(part, str) else part)
+    return hasher.hexdigest()[:16]
+
+
+def digest_array(array: Any) -> str:
+    if traces.is_key(array):
+        return digest(str(array.dtype), digest_array(jax.random.key_data(array)))
+    array = np.asarray(array)
+    return digest(f"{array.dtype}{array.shape}", array.ravel().view(np.uint8))
+
+
+def of_data(tree: Any) -> Evidence:
+    """Of arrays that the user passed. Every format has this `data`."""
+    data = digest(digest(*map(digest_array, jax.tree.leaves(tree))))
+    return {"code": data, "data": data, "is_complete": True}
+
+
+def of_traces(parts: Iterable[Trace], platform: str) -> Evidence:
+    code, data, is_complete = [], set(), True
+    for part in parts:
+        function, arguments = traces.as_program(part)
+        exported = programs.export(
+            programs.Program(function, arguments, None, None, platform)
+        )
+        if exported is None:
+            is_complete = False
+        else:
+            code.append(programs.digest_module(exported))
+        for array in contents.held_arrays(part):
+            code.append(digest_array(array))
+            if array.size >= _LEAST_DATA or traces.is_key(array):
+                data.add(code[-1])
+    return {
+        "code": digest(*code),
+        "data": digest(*sorted(data)),
+        "is_complete": is_complete,
+    }
+
+
+def find_doubt(
+    folder: Folder, manifest: dict[str, Any], found: dict[str, Evidence], platform: str
+) -> str | None:
+    """Compares each function's evidence with the manifest's.
+
+    Returns:
+        None if all are provably the same. Otherwise the reason why that cannot be
+        shown, and the caller must then compute saved runs again to compare them.
+
+    Raises:
+        ValueError: If one has provably changed.
+    """
+    is_upgraded = manifest.get("environment") != checkpoints.environment(platform)
+    doubt = manifest.get("doubt")
+    for name, now in found.items():
+        saved = manifest.get("evidence", {}).get(name)
+        if not isinstance(saved, dict) or saved.keys() != now.keys():
+            raise folder.damaged()
+        if saved["data"] != now["data"]:
+            raise folder.from_another(f"the data of {name} has changed")
+        if saved["code"] != now["code"]:
+            if not is_upgraded:
+                raise folder.from_another(f"{name} has changed")
+            doubt = "other versions or devices wrote it"
+        elif not (saved["is_complete"] and now["is_complete"]):
+            doubt = doubt or f"{name} runs a host callback or other code that JAX hides"
+    return doubt

@@ -1,0 +1,126 @@
+"""A sweep's loop over the expressions of a rule."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from powergrad_optax.experiments._sweep._scalars import expressions, kernel
+from powergrad_optax.experiments._sweep._scalars.expressions import Expression
+from powergrad_optax.experiments._sweep.rule import Rule, Run, Shared
+
+# Each further coordinate adds about a tenth of a second of compilation.
+_MOST_COORDINATES = 4
+
+
+class Scalars(NamedTuple):
+    """A rule on elements. Equal ones compute the same, so it can be a cache's key."""
+
+    start: Expression
+    step: Expression
+
+    @staticmethod
+    def separated(block: Run) -> Run:
+        """With a column for each element, in place of each leaf in a list."""
+
+        def separate(node: Any) -> Any:
+            if not isinstance(node, list):
+                return node
+            rows = [x.reshape(len(x), math.prod(x.shape[1:])) for x in node]
+            return [column for x in rows for column in x.T]
+
+        return jax.tree.map(separate, block, is_leaf=lambda x: isinstance(x, list))
+
+    def advance(self, *args: Any, one_kernel: bool = True) -> Run:
+        """It is a `Loop`, for blocks that have been `separated`."""
+        loop = functools.partial(_advance, self, one_kernel)
+        return kernel.as_one_kernel(loop)(*args) if one_kernel else loop(*args)
+
+
+def rewrite(rule: Rule) -> Scalars | None:
+    """None unless the rule is tiny, and made only of what is fully known."""
+    if sum(x.size for x in rule.run.params) > _MOST_COORDINATES:
+        return None
+    try:
+        return Scalars(*map(expressions.to_expression, rule))
+    except expressions.Unsuited:
+        return None
+
+
+def _advance(
+    rule: Scalars,
+    one_kernel: bool,
+    block: Run,
+    data: Any,
+    shared: Shared,
+    t0: jax.Array,
+    t1: jax.Array,
+) -> Run:
+    width, varies = len(block.latest.before), _find_varying(rule, block)
+    axes = [0 if differs else None for differs in varies]
+    expression = _share_divisions(rule.step, _dependent(rule.step, varies))
+    start_data, step_data = _elements(data[0]), _elements((shared, data[1]))
+
+    def start(run: list[Any]) -> list[Any]:
+        return expressions.evaluate(rule.start, [*run, *start_data])
+
+    def step(t: jax.Array, run: list[Any]) -> list[Any]:
+        store = kernel.store_shared(expression) if one_kernel else None
+        return expressions.evaluate(expression, [*run, t, *step_data], store)
+
+    columns, structure = jax.tree.flatten(block)
+    run = [x if differs else x[0] for x, differs in zip(columns, varies, strict=True)]
+    fresh = jax.vmap(start, (axes,), axes)(run)
+    run = list(map(functools.partial(lax.select, t0 == 0), fresh, run))
+    run = lax.fori_loop(t0, t1, jax.vmap(step, (None, axes), axes), run)
+    return structure.unflatten(x if x.ndim else lax.broadcast(x, [width]) for x in run)
+
+
+def _elements(tree: Any) -> list[jax.Array]:
+    rows = [lax.reshape(x, (x.size,)) for x in jax.tree.leaves(tree)]
+    return [lax.index_in_dim(x, i, keepdims=False) for x in rows for i in range(x.size)]
+
+
+def _find_varying(rule: Scalars, block: Run) -> list[bool]:
+    """Which elements can come to differ between runs. A step count cannot."""
+    flags = jax.tree.map(lambda _: True, block)
+    varies = jax.tree.leaves(flags._replace(state=[False] * len(block.state)))
+    while True:
+        before = varies
+        for expression in rule:
+            slots = _dependent(expression, varies)
+            pairs = zip(varies, expression.outputs, strict=True)
+            varies = [flag or slot in slots for flag, slot in pairs]
+        if varies == before:
+            return varies
+
+
+def _dependent(expression: Expression, marks: list[bool]) -> set[int]:
+    """The slots that depend on the marked ones among its first inputs."""
+    slots = {slot for slot, is_marked in enumerate(marks) if is_marked}
+    for slot, op in enumerate(expression.ops):
+        if not slots.isdisjoint(op.inputs):
+            slots.add(slot)
+    return slots
+
+
+def _share_divisions(expression: Expression, varying: set[int]) -> Expression:
+    """Divides once by what all runs share, such as Adam's bias correction.
+
+    XLA does the same on a mesh alone, and results would then depend on the devices.
+    """
+    ops = list(expression.ops)
+    for slot, op in enumerate(ops):
+        if op.function == lax.div_p.bind and op.dtype in (np.float32, np.float64):
+            above, below = op.inputs
+            is_literal = ops[below].function is expressions.literal
+            if above in varying and below not in varying and not is_literal:
+                ops[slot] = op._replace(function=_times_inverse)
+    return expression._replace(ops=tuple(ops))
+
+
+def _times_inverse(above: jax.Array, below: jax.Array) -> jax.Array:
+    return lax.mul(above, lax.reciprocal(below))
