@@ -20,6 +20,8 @@ Record = TypeVar("Record", bound=type)
 Pending = Callable[[], jax.stages.Compiled]
 
 _MOST_ENTRIES, _MOST_BYTES = 128, 1_000_000  # The second is for each module.
+# A later JAX need not understand a module's layouts, but ours end with the process.
+_LAYOUTS = jax.export.DisabledSafetyCheck.custom_call("LayoutConstraint")
 _cache: OrderedDict[Hashable, Pending] = OrderedDict()
 _lock = threading.Lock()
 
@@ -75,7 +77,9 @@ def prepare_known(program: Program, key: Hashable, fallback: Program) -> Pending
 def export(program: Program) -> jax.export.Exported | None:
     """None if a module cannot hold all of the program, as with a host callback."""
     try:
-        exporter = jax.export.export(program.jit(), platforms=[program.platform])
+        exporter = jax.export.export(
+            program.jit(), platforms=[program.platform], disabled_checks=[_LAYOUTS]
+        )
         exported = exporter(*program.arguments)
     except Exception:  # If the program itself is wrong, lowering it will say so.
         return None

@@ -30,7 +30,7 @@ except ImportError:  # It only adds speed, and needs more of JAX than JAX promis
     rewrite = None
 
 # On a CPU, a block of this many runs stays in cache.
-_CPU_WIDTH, _CPU_SCALAR_WIDTH = 2048, 1024
+_CPU_WIDTH, _CPU_SCALAR_WIDTH = 256, 1024
 # The temporaries of all threads together, but each thread may have the second figure.
 _CPU_BYTES, _CPU_THREAD_BYTES = 200_000_000, 30_000_000
 _CPU_CHUNK = 1 << 14, 1 << 25  # The most runs, and the most bytes of their state.
@@ -173,15 +173,15 @@ def prepare(plan: Plan, number: int) -> Pending:
 
 
 def _lower(plan: Plan, job: Job) -> Pending:
-    rule, workers = job.group.rule, plan.workers
+    rule = job.group.rule
     block = program.empty_block(rule, block_width(plan, job))
+    loop = program.make_loop(rule, plan.workers.platform)
     if job.scalars:
-        block = job.scalars.separated(block)
-        made = program.make_program(job.scalars.advance, rule, block, job.data, workers)
+        block, loop = job.scalars.separated(block), job.scalars.advance
+    made = program.make_program(loop, rule, block, job.data, plan.workers, plan.threads)
+    if job.scalars:
         plain = functools.partial(job.scalars.advance, one_kernel=False)
         return programs.prepare_known(made, job.scalars, made._replace(function=plain))
-    loop = functools.partial(program.advance, rule)
-    made = program.make_program(loop, rule, block, job.data, workers)
     try:
         return programs.prepare(made)
     except Exception as error:

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import jax.custom_batching
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.sharding import PartitionSpec
 
 from powergrad_optax.experiments._runs import contents, devices, traces
@@ -26,7 +26,7 @@ _SHORT_POINT = 64
 
 
 def make_program(
-    loop: Loop, rule: Rule, block: Run, data: Any, workers: Workers
+    loop: Loop, rule: Rule, block: Run, data: Any, workers: Workers, threads: int
 ) -> Program:
     """`block` is like those that the loop will get, and `data` is on the devices."""
     _, t, shared = traces.strong_shapes(rule.step.arguments)
@@ -37,20 +37,49 @@ def make_program(
     places = split, jax.tree.map(lambda x: x.sharding, data), whole, whole, whole
     arguments = *traces.strong_shapes((block, data)), shared, t, t
     program = Program(loop, arguments, places, split, workers.platform)
-    if workers.platform == "cpu":
-        # Blocks stay in the cache, so the wider vectors of AVX-512 pay.
-        return program._replace(options=(("xla_cpu_prefer_vector_width", 512),))
-    return program
+    if workers.platform != "cpu":
+        return program
+    # Blocks stay in the cache, so the wider vectors of AVX-512 pay.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if threads > 1:  # Ours fill the cores, and XLA's own would only get in their way.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return program._replace(options=tuple(options.items()))
 
 
 def empty_block(rule: Rule, width: int) -> Run:
     return jax.tree.map(lambda x: np.zeros((width, *x.shape), x.dtype), rule.run)
 
 
-def advance(
-    rule: Rule, block: Run, data: Any, shared: Shared, t0: jax.Array, t1: jax.Array
+def make_loop(rule: Rule, platform: str) -> Loop:
+    def is_count(x: jax.ShapeDtypeStruct) -> bool:
+        return not x.shape and np.issubdtype(x.dtype, np.integer)
+
+    is_short = sum(x.size for x in rule.run.params) <= _SHORT_POINT
+    advance = functools.partial(_advance, rule, is_short and platform == "cpu")
+    each = jax.tree.map(lambda _: True, rule.run)
+
+    def loop(*args: Any) -> Run:
+        # A step count that all runs share keeps schedules and bias corrections cheap.
+        state = [not is_count(x) for x in rule.run.state]
+        try:
+            return advance(each._replace(state=state), *args)
+        except ValueError:  # `vmap` has found that a count can differ between runs.
+            return advance(each, *args)
+
+    return loop
+
+
+def _advance(
+    rule: Rule,
+    along_runs: bool,
+    varies: Run,
+    block: Run,
+    data: Any,
+    shared: Shared,
+    t0: jax.Array,
+    t1: jax.Array,
 ) -> Run:
-    """With the rule, it is a `Loop`."""
+    """`varies` says of each leaf whether every run has its own."""
 
     def start(run: Run) -> Run:
         return traces.call(rule.start, run, data=data[0])
@@ -61,41 +90,26 @@ def advance(
     if any(map(contents.uses_rbg, rule)):
         # Under `vmap`, that generator would draw for every run from the first key.
         start, step = map(jax.custom_batching.sequential_vmap, (start, step))
-    size = sum(x.size for x in rule.run.params)
-    axis, width = -1 if size <= _SHORT_POINT else 0, len(block.latest.before)
-    varies = _find_varying(lambda run: lax.fori_loop(t0, t1, step, start(run)), block)
-    axes = jax.tree.map(lambda differs: axis if differs else None, varies)
+    width = len(block.latest.before)
+    axes = jax.tree.map(lambda differs: 0 if differs else None, varies)
 
-    def enter(x: jax.Array, differs: bool) -> jax.Array:
-        return jnp.moveaxis(x, 0, axis) if differs else x[0]
+    def step_all(t: jax.Array, block: Run) -> Run:
+        block = jax.vmap(step, (None, axes), axes)(t, block)
+        return jax.tree.map(_along_runs, block) if along_runs else block
 
-    def leave(x: jax.Array, differs: bool) -> jax.Array:
-        return jnp.moveaxis(x, axis, 0) if differs else lax.broadcast(x, [width])
-
-    block = jax.tree.map(enter, block, varies)
+    block = jax.tree.map(lambda x, differs: x if differs else x[0], block, varies)
     block = lax.cond(t0 == 0, jax.vmap(start, (axes,), axes), lambda x: x, block)
-    block = lax.fori_loop(t0, t1, jax.vmap(step, (None, axes), axes), block)
-    return jax.tree.map(leave, block, varies)
+    block = lax.fori_loop(t0, t1, step_all, block)
+    return jax.tree.map(
+        lambda x, differs: x if differs else lax.broadcast(x, [width]), block, varies
+    )
 
 
-def _find_varying(whole_run: Callable[[Run], Run], block: Run) -> Run:
-    """Asks `vmap` which leaves can come to differ between runs.
-
-    A step count that all runs share keeps schedules and bias corrections cheap.
-    """
-    flags = []
-
-    @jax.custom_batching.custom_vmap
-    def watch(run: Run) -> Run:
-        return run
-
-    @watch.def_vmap
-    def _(size: int, is_batched: list[Run], run: Run) -> tuple[Run, Run]:
-        flags.extend(is_batched[0].state)
-        return run, is_batched[0]
-
-    jax.eval_shape(jax.vmap(lambda run: watch(whole_run(run))), block)
-    return jax.tree.map(lambda _: True, block)._replace(state=flags)
+def _along_runs(x: jax.Array) -> jax.Array:
+    """The same array, stored with the runs' numbers side by side."""
+    if x.ndim < 2:
+        return x
+    return with_layout_constraint(x, Layout(major_to_minor=(*range(1, x.ndim), 0)))
 
 
 def batched(traced: traces.Trace) -> traces.Trace:
