@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import types
 
 import jax
@@ -122,6 +123,31 @@ def test_the_objective_s_temporaries_bound_a_block(ran, objective):
     one_step(objective, starts=np.ones((128, 2), "f"), args=(t,), threads=2)
     sizes = [call.executable.memory_analysis().temp_size_in_bytes for call in ran]
     assert t.size * 4 < max(sizes) < 50e6  # One copy for each start would be 100 MB.
+
+
+def test_xla_follows_our_requests_for_speed(ran, monkeypatch):
+    def chain(p):
+        return jnp.sum(jnp.sin(p[1:] - p[:-1] ** 2))
+
+    monkeypatch.setattr(plan, "_CPU_WIDTH", 2048)  # So wide that XLA would share it.
+    one_step(chain, optax.adam, np.ones((4096, 60), "f"), threads=2)
+    text = ran[0].executable.as_text()
+    assert re.search(r"f32\[2048,60\]\{0,1\}.* while\(", text)
+    assert 'outer_dimension_partitions":["' not in text
+    lowered = jax.jit(chain).lower(np.ones(2, "f"))
+    lowered.compile({"xla_backend_optimization_level": 1})
+
+
+def test_an_integer_state_may_differ_between_runs():
+    def factory(learning_rate):
+        def update(grad, count, params):
+            count = count + (params[0] > 2)
+            return -learning_rate * count * grad / 4, count
+
+        return optax.GradientTransformation(lambda params: jnp.int32(0), update)
+
+    starts = np.float32([[1] * 5, [4] * 5])
+    assert_allclose(one_step(bowl, factory, starts), [[1] * 5, [3] * 5])
 
 
 def test_an_accelerator_gets_one_queue_of_wide_blocks_that_fit(ran):

@@ -176,6 +176,13 @@ def test_new_args_of_the_same_shapes_compile_nothing(rows):
     assert not events
 
 
+def test_new_closed_over_data_compiles_nothing():
+    assert_allclose(one_step(held(np.full(100, 1, "f"))), 1, rtol=1e-5)
+    with count_compilations() as events:
+        assert_allclose(one_step(held(np.full(100, 6.5, "f"))), 6.5, rtol=1e-5)
+    assert not events
+
+
 def test_random_keys_as_data():
     def objective(p, key):
         return bowl(p - jax.random.normal(key, (2,)))
