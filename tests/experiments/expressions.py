@@ -36,7 +36,10 @@ def pad(a, b, rng):
 
 
 def broadcast(a, b, rng):
-    return lax.broadcast_in_dim(a, (2, 2, 2), rng.permutation(3)[:2].tolist())
+    places = [(2, 0), (1, 0), (2, 1)][rng.integers(3)]
+    if jax.__version_info__ < (0, 10):  # It may refuse to permute.
+        places = sorted(places)
+    return lax.broadcast_in_dim(a, (2, 2, 2), places)
 
 
 def dot(a, b, rng):

@@ -1,5 +1,6 @@
 """The fast path for tiny problems changes nothing but the speed."""
 
+import functools
 import shutil
 import subprocess
 import sys
@@ -27,15 +28,16 @@ X = np.float32([[0.3, 0.9], [0.7, 0.2]])
 
 @pytest.fixture
 def taken(monkeypatch):
-    """Whether the fast path took each rule."""
+    """Whether each offer of a rule, for scalars and then for a layout, was taken."""
     found = []
 
-    def rewrite(rule):
-        scalars = _scalars.rewrite(rule)
-        found.append(scalars is not None)
-        return scalars
+    def offer(name, rule):
+        answer = getattr(_scalars, name)(rule)
+        found.append(answer is not None)
+        return answer
 
-    monkeypatch.setattr(plan, "rewrite", rewrite)
+    for name in "rewrite", "choose_layout":
+        monkeypatch.setattr(plan, name, functools.partial(offer, name))
     return found
 
 
@@ -46,13 +48,16 @@ def test_both_paths_agree_on_random_functions(monkeypatch, taken, number):
         return experiments.sweep(function, {"a": optax.sgd}, grid, starts, 1, None)
 
     starts = np.random.default_rng(0).uniform(-0.9, 0.9, (50, 4))
-    fast = run()
+    on_scalars = run()
     monkeypatch.setattr(plan, "rewrite", None)
+    side_by_side = run()
+    monkeypatch.setattr(plan, "choose_layout", None)
     ordinary = run()
-    assert taken == [True]
+    assert taken == [True, True]
     assert (ordinary["outcome"] == "out of steps").all()
     for name in "final_point", "final_value":
-        assert_allclose(fast[name], ordinary[name], rtol=0, atol=1e-11)
+        for fast in on_scalars, side_by_side:
+            assert_allclose(fast[name], ordinary[name], rtol=0, atol=1e-11)
 
 
 def test_the_random_functions_use_every_accepted_primitive(monkeypatch):
@@ -107,7 +112,7 @@ def test_products_sorts_solves_and_ffts_take_the_ordinary_path(capfd, taken):
 
     want = X - jax.jit(jax.vmap(jax.grad(objective)))(X) / 2
     assert_allclose(one_step(objective, starts=X), want, rtol=1e-5)
-    assert taken == [False]
+    assert taken == [False, False]
     assert capfd.readouterr().err == ""
 
 

@@ -78,9 +78,11 @@ class Offset(nnx.Module):
         return self.linear(x) + self.offset.value
 
 
-def normed(norm, key):
+def normed(key):
+    if not hasattr(nnx, "SpectralNorm"):
+        pytest.skip("Flax 0.12.0 lacks it.")
     first, last = (nnx.Linear(2, n, rngs=nnx.Rngs(key)) for n in (2, 1))
-    return nnx.Sequential(norm(first, rngs=nnx.Rngs(key)), last)
+    return nnx.Sequential(nnx.SpectralNorm(first, rngs=nnx.Rngs(key)), last)
 
 
 NNX_MODELS = {
@@ -92,7 +94,7 @@ NNX_MODELS = {
     "state that widens": lambda key: Offset(
         key, nnx.Variable(jnp.array(0)), lambda x: x + 0.25
     ),
-    "spectral norm": lambda key: normed(nnx.SpectralNorm, key),
+    "spectral norm": normed,
 }
 
 

@@ -104,9 +104,8 @@ def _run_family(setup: Setup, name: str, base: str) -> xr.Dataset:
     if base not in PAIRS:
         return run_curves(setup, name, {base: PAPER[base]}, 1)
     names = [base, f"h-{base}"] + [f"h-{base} midpoint"] * (f"h-{base}" in ORBITING)
-    result = run_curves(
-        setup, name, {base: _family(base)}, 1, variant=range(len(names))
-    )
+    variants = np.arange(len(names), dtype=float)  # Only floats share a compilation.
+    result = run_curves(setup, name, {base: _family(base)}, 1, variant=variants)
     result = result.squeeze("optimizer", drop=True).rename(variant="optimizer")
     return result.assign_coords(optimizer=names)
 

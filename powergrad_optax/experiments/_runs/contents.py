@@ -35,11 +35,16 @@ def held_arrays(traced: Trace) -> list[Any]:
 
 def uses_rbg(traced: Trace) -> bool:
     """Whether it draws from XLA's own generator of random bits."""
-    equations = [each for body in _with_bodies(traced) for each in body.eqns]
-    types = [x.aval for each in equations for x in each.invars]
-    if any(each.primitive.name == "rng_bit_generator" for each in equations):
+    found = equations(traced)
+    types = [x.aval for each in found for x in each.invars]
+    if any(each.primitive.name == "rng_bit_generator" for each in found):
         return True
     return any(is_key(x) and "rbg" in str(x.dtype) for x in types)
+
+
+def equations(traced: Trace) -> list[core.JaxprEqn]:
+    """At any depth."""
+    return [each for body in _with_bodies(traced) for each in body.eqns]
 
 
 def _with_bodies(traced: Trace) -> list[Any]:

@@ -25,9 +25,9 @@ from powergrad_optax.experiments._sweep.objective import (
 from powergrad_optax.experiments._sweep.rule import Rule
 
 try:
-    from powergrad_optax.experiments._sweep._scalars import rewrite
+    from powergrad_optax.experiments._sweep._scalars import choose_layout, rewrite
 except ImportError:  # It only adds speed, and needs more of JAX than JAX promises.
-    rewrite = None
+    choose_layout = rewrite = None
 
 # On a CPU, a block of this many runs stays in cache.
 _CPU_WIDTH, _CPU_SCALAR_WIDTH = 256, 1024
@@ -132,9 +132,15 @@ def _working_bytes(rule: Rule) -> int:
 
 
 def _find_scalars(rule: Rule, workers: Workers) -> Any:
-    if rewrite is None or workers.platform != "cpu" or workers.context:
-        return None
-    return rewrite(rule)
+    return rewrite(rule) if rewrite and _is_plain_cpu(workers) else None
+
+
+def _find_layout(rule: Rule, workers: Workers) -> program.Arrange | None:
+    return choose_layout(rule) if choose_layout and _is_plain_cpu(workers) else None
+
+
+def _is_plain_cpu(workers: Workers) -> bool:
+    return workers.platform == "cpu" and workers.context is None
 
 
 def _choose_chunk_size(
@@ -175,9 +181,10 @@ def prepare(plan: Plan, number: int) -> Pending:
 def _lower(plan: Plan, job: Job) -> Pending:
     rule = job.group.rule
     block = program.empty_block(rule, block_width(plan, job))
-    loop = program.make_loop(rule, plan.workers.platform)
     if job.scalars:
         block, loop = job.scalars.separated(block), job.scalars.advance
+    else:
+        loop = program.make_loop(rule, _find_layout(rule, plan.workers))
     made = program.make_program(loop, rule, block, job.data, plan.workers, plan.threads)
     if job.scalars:
         plain = functools.partial(job.scalars.advance, one_kernel=False)

@@ -8,7 +8,6 @@ import jax
 import jax.custom_batching
 import numpy as np
 from jax import lax
-from jax.experimental.layout import Layout, with_layout_constraint
 from jax.sharding import PartitionSpec
 
 from powergrad_optax.experiments._runs import contents, devices, traces
@@ -20,9 +19,7 @@ from powergrad_optax.experiments._sweep.rule import Rule, Run, Shared
 # points after t0, ..., t1 - 1 updates, and steps on from each. Every leaf of a block
 # has a row for each run.
 Loop = Callable[[Run, Any, Shared, jax.Array, jax.Array], Run]
-
-# Up to this size of a point, the CPU's vectors had better lie along the runs.
-_SHORT_POINT = 64
+Arrange = Callable[[Run], Run]  # It may change only how a block lies in memory.
 
 
 def make_program(
@@ -50,12 +47,11 @@ def empty_block(rule: Rule, width: int) -> Run:
     return jax.tree.map(lambda x: np.zeros((width, *x.shape), x.dtype), rule.run)
 
 
-def make_loop(rule: Rule, platform: str) -> Loop:
+def make_loop(rule: Rule, arrange: Arrange | None) -> Loop:
     def is_count(x: jax.ShapeDtypeStruct) -> bool:
         return not x.shape and np.issubdtype(x.dtype, np.integer)
 
-    is_short = sum(x.size for x in rule.run.params) <= _SHORT_POINT
-    advance = functools.partial(_advance, rule, is_short and platform == "cpu")
+    advance = functools.partial(_advance, rule, arrange)
     each = jax.tree.map(lambda _: True, rule.run)
 
     def loop(*args: Any) -> Run:
@@ -71,7 +67,7 @@ def make_loop(rule: Rule, platform: str) -> Loop:
 
 def _advance(
     rule: Rule,
-    along_runs: bool,
+    arrange: Arrange | None,
     varies: Run,
     block: Run,
     data: Any,
@@ -95,7 +91,7 @@ def _advance(
 
     def step_all(t: jax.Array, block: Run) -> Run:
         block = jax.vmap(step, (None, axes), axes)(t, block)
-        return jax.tree.map(_along_runs, block) if along_runs else block
+        return arrange(block) if arrange else block
 
     block = jax.tree.map(lambda x, differs: x if differs else x[0], block, varies)
     block = lax.cond(t0 == 0, jax.vmap(start, (axes,), axes), lambda x: x, block)
@@ -103,13 +99,6 @@ def _advance(
     return jax.tree.map(
         lambda x, differs: x if differs else lax.broadcast(x, [width]), block, varies
     )
-
-
-def _along_runs(x: jax.Array) -> jax.Array:
-    """The same array, stored with the runs' numbers side by side."""
-    if x.ndim < 2:
-        return x
-    return with_layout_constraint(x, Layout(major_to_minor=(*range(1, x.ndim), 0)))
 
 
 def batched(traced: traces.Trace) -> traces.Trace:
