@@ -62,7 +62,7 @@ def any_method(
     table = jnp.asarray(np.column_stack([*columns, units]))
 
     def factory(method: Any, rate: Any) -> optax.GradientTransformation:
-        rule, decay, H, norm, unit = table[method]
+        rule, decay, H, norm, unit = table[jnp.asarray(method, int)]
         rules = (
             optax.trace(decay, nesterov=True),
             optax.scale_by_amsgrad(b2=decay),

@@ -73,7 +73,8 @@ def solve(
         result = experiments.sweep(
             problem.objective,
             {"any": any_method(units, steps)},
-            {"method": np.arange(len(METHODS)), "rate": RATES},
+            # As floats, the methods share one compilation.
+            {"method": np.arange(len(METHODS), dtype=float), "rate": RATES},
             problem.start[None],
             steps,
             None,

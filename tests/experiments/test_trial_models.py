@@ -31,7 +31,7 @@ def squared_error(prediction, y):
 class Net(nnx.Module):
     def __init__(self, key):
         self.weights = nnx.Param(jnp.eye(2) + 0.3)
-        self.tied = self.weights
+        self.tied, self.unused = self.weights, 0.0
         self.shift = nnx.Variable(jnp.ones(2))
         self.norm = nnx.BatchNorm(2, momentum=0.5, rngs=nnx.Rngs(key))
         self.dropout = nnx.Dropout(0.2, rngs=nnx.Rngs(key))
@@ -43,6 +43,7 @@ class Net(nnx.Module):
         )
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_an_nnx_module_carries_its_state_and_keeps_tied_weights_tied():
     def loss(model, batch, key):
         return squared_error(model(batch[0]), batch[1])
@@ -78,6 +79,15 @@ class Offset(nnx.Module):
         return self.linear(x) + self.offset.value
 
 
+class Bare(nnx.Module):
+    def __init__(self, key):
+        self.linear = nnx.Linear(2, 1, rngs=nnx.Rngs(key))
+        self.features = jax.random.normal(key, (2, 2))
+
+    def __call__(self, x):
+        return self.linear(jnp.sin(x @ self.features))
+
+
 def normed(key):
     if not hasattr(nnx, "SpectralNorm"):
         pytest.skip("Flax 0.12.0 lacks it.")
@@ -95,10 +105,11 @@ NNX_MODELS = {
         key, nnx.Variable(jnp.array(0)), lambda x: x + 0.25
     ),
     "spectral norm": normed,
+    "a bare array": Bare,
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*value.*deprecated")
+@pytest.mark.filterwarnings("ignore:.*value.*deprecated", "error::UserWarning")
 @pytest.mark.parametrize("kind", NNX_MODELS)
 def test_an_nnx_model_trains_as_in_its_own_loop(kind):
     def loss(model, batch, key):
@@ -124,6 +135,25 @@ def test_a_python_number_that_the_loss_changes_is_refused(start):
 
     with pytest.raises(ValueError, match=r"offset.*start as an array"):
         run(lambda model, batch, key: squared_error(model(batch[0]), batch[1]), init)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: model.eval(),
+        lambda model: setattr(model, "late", nnx.BatchStat(jnp.ones(()))),
+        lambda model: setattr(model, "unused", model.weights[...] * 2),
+        lambda model: model.sow(nnx.Intermediate, "seen", jnp.ones(())),
+        lambda model: setattr(model.norm, "momentum", model.norm.momentum / 2),
+    ],
+)
+def test_changes_that_are_not_carried_are_pointed_out(change):
+    def loss(model, batch, key):
+        change(model)
+        return squared_error(model(batch[0]), batch[1])
+
+    with pytest.warns(UserWarning, match="plain attribute"):
+        run(loss, Net, max_runs=7)
 
 
 def test_in_nnx_optimizers_see_the_params_alone():

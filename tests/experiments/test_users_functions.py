@@ -64,6 +64,16 @@ def test_an_array_of_keys_in_a_grid():
         assert_allclose(found, want, atol=1e-6)
 
 
+def test_whole_numbers_in_args_are_pythons_own():
+    def objective(p, n, more):
+        centre = 10**-n + 1e9 / more["big"] ** 2 + len(range(n))
+        return bowl(p - (centre if more["flag"] else 0))
+
+    for n in 1, 2:
+        found = one_step(objective, args=(n, {"big": 100_000, "flag": True}))
+        assert_allclose(found, 10**-n + 0.1 + n, rtol=1e-6)
+
+
 def test_the_users_arrays_are_never_written_to():
     held, given = np.float32([1, 2]), np.float32([10, 20])
     starts = STARTS.copy()
@@ -88,6 +98,8 @@ def test_the_users_arrays_are_never_written_to():
         lambda: one_step(lambda p: bowl(p - MASKED)),
         lambda: received(MASKED[1]),
         lambda: received(list(MASKED)),
+        lambda: received(list(MASKED[1])),
+        lambda: received({"named": MASKED}),
         lambda: small_trial(data=(MASKED, np.ones(2)), batch_size=None),
         lambda: small_trial(init=lambda key: {"w": MASKED[1]}),
     ],
@@ -117,6 +129,10 @@ def through_a_stiff_equation(p):
     return bowl(ends.ys)
 
 
+def through_an_fft(p):
+    return bowl(abs(jnp.fft.fft(p)) - 1)
+
+
 def in_local_float64(p):
     times = 1e9 + np.arange(40) / 8
     with jax.enable_x64(True):
@@ -130,6 +146,7 @@ def in_local_float64(p):
         through_a_root,
         through_a_linear_solve,
         through_a_stiff_equation,
+        through_an_fft,
         in_local_float64,
     ],
 )

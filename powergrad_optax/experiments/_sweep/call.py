@@ -63,8 +63,8 @@ def sweep(
         optimizers: Maps a name to a factory, which is called with the grid's
             keywords. Updates get `value`, `grad` and `value_fn` as extra arguments.
         grid: Maps each keyword to its values: one, several, or a dict that names
-            them. Floats share one compilation; other values, whole numbers too, reach
-            the factory as they are and get one each.
+            them. A list of numbers with a float in it is traced, and compiles once.
+            Other values, whole numbers too, reach the factory as they are.
         starts: A count, drawn in the landscape's domain, or points along a leading
             axis. Their dtype is the dtype of the run, so a float64 array runs in
             float64. Counts, lists and integers use JAX's default.
@@ -90,7 +90,8 @@ def sweep(
         max_bytes: The size above which a result is refused.
         args: Data for `objective(point, *args)`: a tuple of arrays or pytrees of
             arrays, which all runs share. As in SciPy, anything but a tuple is one
-            argument. New values of the same shapes compile nothing.
+            argument. New arrays of the same shapes compile nothing. Python's whole
+            numbers reach the objective as they are.
 
     Returns:
         A dataset over `optimizer`, the grid's keywords and `start`, with

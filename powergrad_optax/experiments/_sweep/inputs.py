@@ -74,6 +74,8 @@ def _read_axis(key: Any, given: Any) -> Axis:
             labels = np.array(list(map(_label, values)))
     if not values:
         raise ValueError(f"grid[{key!r}] is empty.")
+    for value in values:
+        refuse_mask(f"A value of grid[{key!r}]", value)
     if any(is_real(v) and math.isnan(v) for v in values):
         raise ValueError(f"grid[{key!r}] holds NaN: {given!r}.")
     if len(set(labels.tolist())) < len(labels):
@@ -171,7 +173,8 @@ def _as_list(name: str, given: Any) -> list[Any]:
         given = [given]
     elif hasattr(given, "__array__") and not isinstance(given, jax.Array):
         given = np.asarray(given)  # A data frame would give the names of its columns.
-    values = list(given)
-    for value in values:
-        refuse_mask(f"A value of {name}", value)
-    return [x if is_key(x) or getattr(x, "ndim", 0) else plain(x) for x in values]
+    return [x if _stays(x) else plain(x) for x in given]
+
+
+def _stays(value: Any) -> bool:
+    return is_key(value) or np.ma.isMaskedArray(value) or getattr(value, "ndim", 0) > 0

@@ -31,8 +31,11 @@ def trace_objective(given: Any, start: Any, args: tuple[Any, ...]) -> Objective:
             f"objective must be a function, such as LANDSCAPES['beale'], got {given!r}."
         )
 
+    def call(point: Any, traced: Any) -> Any:
+        return given(point, *jax.tree.map(_keep_whole, args, traced))
+
     def function(point: Any, args: Any) -> jax.Array:
-        value = given(point, *args)
+        value = call(point, args)
         _require_scalar(value)
         return jnp.asarray(value).astype(value_dtype(start))
 
@@ -40,17 +43,22 @@ def trace_objective(given: Any, start: Any, args: tuple[Any, ...]) -> Objective:
         try:
             traced = traces.trace(jax.value_and_grad(function), start, args)
         except Exception as error:
-            _require_scalar(_trace_value(given, start, args))
+            _require_scalar(_trace_value(call, start, args))
             raise ValueError(
                 f"objective cannot be differentiated by jax.grad: {error}"
             ) from error
     return Objective(function, traced)
 
 
-def _trace_value(given: Any, start: Any, args: tuple[Any, ...]) -> Any:
+def _keep_whole(own: Any, traced: Any) -> Any:
+    """Traced, Python's whole numbers would overflow and have no negative powers."""
+    return own if type(own) in (int, bool) else traced
+
+
+def _trace_value(call: Any, start: Any, args: tuple[Any, ...]) -> Any:
     shape = jax.tree.map(np.shape, start)
     try:
-        return traces.trace(given, start, *args).result
+        return traces.trace(call, start, args).result
     except Exception as error:
         if isinstance(error, IndexError) and "out of bounds" in str(error):
             raise ValueError(

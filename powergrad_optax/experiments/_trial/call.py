@@ -164,7 +164,8 @@ def _run(
             trainers[0].compiled.lower(traced.init, traced.gradient)
             looking = pool.submit(_slips.in_gradients, trainers[0])
             team.prepare(next(iter(options.entries)))
-            slips = _slips.in_model(traced.model) + _slips.in_schedules(problem, traced)
+            slips = _slips.in_model(traced.model) + _slips.in_loss(problem, traced)
+            slips += _slips.in_schedules(problem, traced)
             gradients = looking.result()
             for message in *doubts, *slips, *gradients.warnings:
                 warnings.warn(message, stacklevel=3)

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -47,6 +48,13 @@ class Model:
         state = self.state.unflatten((self.leaves | given).values())
         return state if self.graph is None else _nnx().merge(self.graph, state)
 
+    def is_altered(self, built: Any) -> bool:
+        """Whether more than an NNX model's arrays has changed since `build`."""
+        try:
+            return _nnx().graphdef(built) != self.graph
+        except (TypeError, ValueError):  # An attribute has become an array.
+            return True
+
     def read(self, built: Any, arrays: Arrays) -> Arrays:
         """The arrays as the loss has left them. In NNX it may rewrite a Param."""
         if self.graph is None:
@@ -71,6 +79,7 @@ def split(tree: Any) -> tuple[Model, Arrays]:
     outer = jax.tree.leaves(tree, lambda x: isinstance(x, (variable, module)))
     graph, state = None, tree
     if any(isinstance(x, module) for x in outer):
+        _mark_arrays(tree)
         graph, state = nnx.split(tree)  # Unlike a pytree, it knows of tied weights.
 
     # In NNX only a Param is trained. Other arrays are, if they lie outside a module.
@@ -102,6 +111,16 @@ def split(tree: Any) -> tuple[Model, Arrays]:
     places = Arrays(list(trained), list(carried))
     model = Model(graph, whole, leaves, places, jax.tree.structure(seen))
     return model, Arrays(list(trained.values()), list(carried.values()))
+
+
+def _mark_arrays(tree: Any) -> None:
+    """Flax takes a bare array in a module for data, but not while it is traced."""
+    nnx = _nnx()
+    for _, node in list(nnx.iter_graph(tree)):
+        if isinstance(node, nnx.Pytree):
+            for name, value in list(vars(node).items()):
+                if isinstance(value, jax.core.Tracer):
+                    setattr(node, name, nnx.data(value))
 
 
 def _nnx() -> Any:

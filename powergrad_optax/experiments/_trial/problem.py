@@ -111,13 +111,16 @@ def trace_problem(problem: Problem) -> Traced:
     )
 
 
+def batch_and_key(problem: Problem, where: Where) -> tuple[Any, jax.Array]:
+    batch = _batches.take(where.data, where.rows) if problem.batch_size else where.data
+    return batch, jax.random.fold_in(jax.random.key(where.seed), where.t)
+
+
 def _loss(
     problem: Problem, model: Model, arrays: Arrays, where: Where
 ) -> tuple[jax.Array, Arrays]:
     """With the arrays as the forward pass has left them."""
-    batch = _batches.take(where.data, where.rows) if problem.batch_size else where.data
-    key = jax.random.fold_in(jax.random.key(where.seed), where.t)
-    params = model.build(arrays)
+    params, (batch, key) = model.build(arrays), batch_and_key(problem, where)
     value = _scalar("loss", problem.loss(params, batch, key), jnp.floating)
     return value, model.read(params, arrays)
 
@@ -181,9 +184,8 @@ def _read_schedule(options: Options) -> tuple[Callable[..., Any], Callable[..., 
         # It needs a Python number, as warmup_cosine_decay_schedule does. Its values
         # are then the argument, and one program still serves every rate.
         return table, lambda values: lambda count: values[jnp.minimum(count, steps)]
-    return lambda rate: np.asarray(rate, dtype), lambda rate: options.schedule(
-        rate, steps
-    )
+    as_array = functools.partial(np.asarray, dtype=dtype)
+    return as_array, lambda rate: options.schedule(rate, steps)
 
 
 def _scalar(name: str, value: Any, kind: Any = None) -> jax.Array:

@@ -9,12 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from powergrad_optax.experiments._runs import states
+from powergrad_optax.experiments._runs import states, traces
 from powergrad_optax.experiments._trial import batches as _batches
 from powergrad_optax.experiments._trial import records as _records
-from powergrad_optax.experiments._trial.model import Model
+from powergrad_optax.experiments._trial.model import Arrays, Model
 from powergrad_optax.experiments._trial.optimizers import default_schedule
-from powergrad_optax.experiments._trial.problem import Problem, Traced
+from powergrad_optax.experiments._trial.problem import (
+    Problem,
+    Traced,
+    Where,
+    batch_and_key,
+)
 from powergrad_optax.experiments._trial.training import Trainer, read_check
 
 _GRADIENTS = 10
@@ -44,6 +49,23 @@ def in_model(model: Model) -> list[str]:
         " too. To keep it fixed, return only variables['params'] and let the loss close"
         " over the rest. If the model must update it, use trial_loop."
         for name in _collections(model.structure.unflatten(model.paths))
+    ]
+
+
+def in_loss(problem: Problem, traced: Traced) -> list[str]:
+    def find(arrays: Arrays, where: Where) -> tuple[()] | None:
+        params = traced.model.build(arrays)
+        problem.loss(params, *batch_and_key(problem, where))
+        return () if traced.model.is_altered(params) else None
+
+    if traced.model.graph is None:
+        return []
+    if traces.trace(find, *traced.gradient.arguments).result is None:
+        return []
+    return [
+        "The loss adds to the model, as sow does, or changes a plain attribute. Only"
+        " the arrays that init made are carried to the next step and to evaluate. If"
+        " either needs that change, let init make a Variable for it, or use trial_loop."
     ]
 
 
