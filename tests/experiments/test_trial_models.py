@@ -142,7 +142,7 @@ def test_a_python_number_that_the_loss_changes_is_refused(start):
     [
         lambda model: model.eval(),
         lambda model: setattr(model, "late", nnx.BatchStat(jnp.ones(()))),
-        lambda model: setattr(model, "unused", model.weights[...] * 2),
+        lambda model: vars(model).update(unused=model.weights[...] * 2),
         lambda model: model.sow(nnx.Intermediate, "seen", jnp.ones(())),
         lambda model: setattr(model.norm, "momentum", model.norm.momentum / 2),
     ],
