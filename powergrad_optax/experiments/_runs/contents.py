@@ -36,7 +36,7 @@ def held_arrays(traced: Trace) -> list[Any]:
 def uses_rbg(traced: Trace) -> bool:
     """Whether it draws from XLA's own generator of random bits."""
     found = equations(traced)
-    types = [x.aval for each in found for x in each.invars]
+    types: list[Any] = [x.aval for each in found for x in each.invars]
     if any(each.primitive.name == "rng_bit_generator" for each in found):
         return True
     return any(is_key(x) and "rbg" in str(x.dtype) for x in types)
