@@ -20,6 +20,11 @@ def power_gradient(H: optax.ScalarOrSchedule = 0.5) -> optax.GradientTransformat
     The power is not linear. Put it after loss unscaling, averaging and
     accumulation, and before the optimizer and its decoupled weight decay.
 
+    On noisy batches it also moves the optimum, since H < 1 shrinks rare, large
+    gradients. With a class of 1% and batches of 32, H = 0.5 learns a frequency of
+    under half of that. Give each update several examples of the rarest class, or take
+    the power after the momentum.
+
     Args:
         H: The exponent, ≥ 0, or a schedule that maps the update count to it.
             0 gives the sign, and 1 the gradient itself.
