@@ -43,6 +43,7 @@ def _parser() -> _Parser:
         "reproduce", "Run the paper's experiments and judge its claims."
     ).add_argument
     add("--quick", action="store_true", help="stop at 1,000 steps, not 10,000")
+    add("--brief", action="store_true", help="print one line for each claim")
 
     add = command("sweep", "Compare optimizers on one landscape.", _NAMES).add_argument
     add(

@@ -14,6 +14,7 @@ from powergrad_optax.__main__ import main
 from powergrad_optax.experiments._cli import commands, names
 from powergrad_optax.experiments._paper import claims, runs
 from powergrad_optax.experiments._paper.figures import FIGURES
+from powergrad_optax.experiments._paper.report import summary
 from powergrad_optax.experiments._runs import text
 
 SMALL = ["--starts", "9", "--steps", "200"]
@@ -55,8 +56,10 @@ def test_reproduce_writes_everything_and_repeats_itself(folder, capsys):
     starts = experiments.LANDSCAPES["v4"].sample(200, seed=3)
     np.testing.assert_array_equal(first["v4"]["start_point"], starts)
     assert first["v1"]["value"].dtype == np.float64
+    setup = runs.Setup(seed=3, limits=(300, 1000))
     assert (first.pop("costs")["seconds_per_step"] > 0).all()
-    second = runs.run_all(runs.Setup(seed=3, limits=(300, 1000)))
+    assert summary(claims.find_all(first, setup)) in printed  # No verdict is timed.
+    second = runs.run_all(setup)
     assert all(first[name].identical(second[name]) for name in first)
 
 

@@ -1,12 +1,14 @@
 """The rule that judges the claims, and the runs that it is given."""
 
+import re
+
 import numpy as np
 import optax
 import pytest
 import xarray as xr
 
 import powergrad_optax as pg
-from powergrad_optax.experiments._paper import claims, rule, runs
+from powergrad_optax.experiments._paper import claims, report, rule, runs
 from powergrad_optax.experiments._paper.methods import METHODS, PAPER
 
 SETUP = runs.Setup(limits=(300, 1000))
@@ -79,22 +81,34 @@ def test_the_best_rate_is_chosen_on_the_other_starts():
     ]
 
 
-def test_a_dearer_step_can_lose_the_claim_about_time():
+@pytest.mark.parametrize(
+    ("faster", "verdict"),
+    [(0.9, rule.FAILS), (1.3, rule.UNDECIDED), (1.9, rule.UNDECIDED), (3, rule.HOLDS)],
+)
+def test_the_claim_about_time_is_decided_only_if_a_step_s_cost_cannot_matter(
+    faster, verdict
+):
     steps, names = np.arange(1001), [p + n for n in runs.PAIRS for p in ("", "h-")]
-    # Every power variant falls twice as fast, step for step.
-    speed = xr.DataArray([1, 2] * 4, {"optimizer": names}) * scores(100)
-    result = (3 - speed * xr.DataArray(steps / 1000, {"step": steps})).to_dataset(
-        name="value"
-    )
+    speed = xr.DataArray([1, faster] * 4, {"optimizer": names}) * scores(100)
+    values = 3 - speed * xr.DataArray(steps / 1000, {"step": steps})
+    found = next(claims._plateaus(values.to_dataset(name="value")))
+    assert found.judgement.verdict == verdict
 
-    def verdict(dearer):
-        costs = xr.DataArray(
-            [[1, dearer] * 4], {"landscape": ["v1"], "optimizer": names}
-        )
-        found = claims._plateaus(result, costs.to_dataset(name="seconds_per_step"))
-        return next(found).judgement.verdict
 
-    assert (verdict(1.1), verdict(3)) == (rule.HOLDS, rule.FAILS)
+def test_the_brief_verdicts_count_the_functions():
+    def finding(claim, landscape, verdict):
+        judgement = rule.Judgement(verdict, 0, 0, 0, 0, True)
+        return claims.Finding(claim, landscape, "", judgement)
+
+    findings = [finding(claim, "v3", rule.HOLDS) for claim in claims.CLAIMS]
+    findings[0] = finding("1", "v3", rule.UNDECIDED)
+    findings += [finding("1", "v4", rule.FAILS), finding("8", "v4", rule.FAILS)]
+    lines = report.brief(findings).splitlines()
+    assert [re.split("  +", line.strip())[1] for line in lines] == [
+        "does not hold",
+        *["holds"] * 6,
+        "holds on 1 of 2",
+    ]
 
 
 def test_twice_the_speed_shows_on_the_plateaus_but_not_at_the_usual_limits():

@@ -32,7 +32,7 @@ _DPI = 110
 _MOST_STARTS = 1_000_000
 
 
-def reproduce(out: Path, starts: int, seed: int, quick: bool) -> None:
+def reproduce(out: Path, starts: int, seed: int, quick: bool, brief: bool) -> None:
     starts = whole("--starts", starts, 1, _MOST_STARTS // 10)
     setup = runs.Setup(starts, whole("--seed", seed, 0))
     if quick:
@@ -51,8 +51,15 @@ def reproduce(out: Path, starts: int, seed: int, quick: bool) -> None:
     for name, (_, draw) in FIGURES.items():
         with output.create(out / name) as path:
             draw(data, setup).savefig(path, dpi=_DPI)
-    print(f"\n{report.summary(findings)}\n")
-    print("Each line has the comparison least in the claim's favour, in points of 100.")
+    if brief:
+        print("An h- marks the power. A claim is tried on one to three test functions.")
+        print(report.brief(findings))
+    else:
+        print(f"\n{report.summary(findings)}\n")
+        print(
+            "Each line has the comparison least in the claim's favour, in points of"
+            " 100."
+        )
     print(f"The rule, every comparison and the figures: {out / 'report.md'}")
 
 

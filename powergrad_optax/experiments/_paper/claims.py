@@ -22,6 +22,9 @@ CLAIMS = {
     "7": "h(t)-Adam beats Adam and h-Adam",
     "8": "With momentum or second moments, the orbits hardly matter",
 }
+# What a step with the power may cost, in steps without it. A timing would depend on the
+# machine's load, so claim 2 is decided only if it comes out the same at all of these.
+STEP_COSTS = 1.0, 1.5, 2.0
 MEASURES = {"all": "whole curve", "best": "best η"}
 
 
@@ -35,7 +38,7 @@ class Finding(NamedTuple):
 def find_all(data: dict[str, xr.Dataset], setup: Setup) -> list[Finding]:
     found = [
         _orbit(data["parabola"]),
-        *_plateaus(data["v1"], data["costs"]),
+        *_plateaus(data["v1"]),
         *_ripples(data["v2"], setup),
         *(f for name in runs.UNBOUNDED for f in _unbounded(name, data[name], setup)),
     ]
@@ -64,23 +67,16 @@ def _orbit(result: xr.Dataset) -> Finding:
     return Finding("1", "parabola", _says("the formula", "the runs", False), judgement)
 
 
-def _plateaus(result: xr.Dataset, costs: xr.Dataset) -> Iterator[Finding]:
+def _plateaus(result: xr.Dataset) -> Iterator[Finding]:
+    top = runs.BOUNDED["v1"]
     for base in runs.PAIRS:
         pair, gains = (f"h-{base}", base), base != "adam"
-        cost = costs["seconds_per_step"].sel(landscape="v1", optimizer=list(pair))
-        limits = rule.descent_limits(result.sel(optimizer=base))
+        powered, plain = (result.sel(optimizer=name, drop=True) for name in pair)
+        limits = rule.descent_limits(plain)
         # Both get the time in which the baseline reaches the limits.
-        first, second = (
-            rule.value_score(
-                result.sel(optimizer=name, drop=True),
-                limits * share,
-                runs.BOUNDED["v1"],
-            )
-            for name, share in zip(
-                pair, (cost.sel(optimizer=base) / cost).values, strict=True
-            )
-        )
-        says, judgement = _says(*pair, gains), rule.judge(first, second, gains)
+        firsts = [rule.value_score(powered, limits / cost, top) for cost in STEP_COSTS]
+        second = rule.value_score(plain, limits, top)
+        says, judgement = _says(*pair, gains), rule.judge_cases(firsts, second, gains)
         yield Finding("2*" if "optax" in base else "2", "v1", says, judgement)
 
 

@@ -28,6 +28,18 @@ def summary(findings: list[Finding]) -> str:
     return "\n".join(lines)
 
 
+def brief(findings: list[Finding]) -> str:
+    """One line for each of the paper's claims, without our starred repeats of them."""
+    verdicts, lines = claims.verdicts(findings), []
+    for claim in filter(str.isdigit, CLAIMS):
+        each = [verdict for (of, _), verdict in verdicts.items() if of == claim]
+        verdict = rule.combine(each)
+        if 0 < (holding := each.count(rule.HOLDS)) < len(each):
+            verdict = f"holds on {holding} of {len(each)}"
+        lines.append(f"  {claim}  {verdict:15}  {CLAIMS[claim]}")
+    return "\n".join(lines)
+
+
 def verdict_table(findings: list[Finding]) -> str:
     verdicts = claims.verdicts(findings)
     rows = [
@@ -77,8 +89,10 @@ def document(findings: list[Finding], data: dict[str, xr.Dataset], setup: Setup)
         "## Every comparison",
         comparison_table(findings),
         "## Costs",
-        "Claim 2 and the second figure use these timings, so they alone can differ"
-        " between runs with one seed.",
+        "Only the second figure uses these timings, which depend on the machine and its"
+        " load. Claim 2 instead lets a step with the power cost anything from"
+        f" {min(claims.STEP_COSTS):g} to {max(claims.STEP_COSTS):g} times one without"
+        " it, and its intervals cover that range.",
         text.markdown(cost_rows),
         "## Figures",
         *(

@@ -39,16 +39,25 @@ class Judgement(NamedTuple):
 
 def judge(first: xr.DataArray, second: xr.DataArray, gains: bool = True) -> Judgement:
     """Judges the claim that `first` gains on `second`, or that it does not."""
-    return _decide(first - second, gains, _interval((1 - second) / 2)[1] > MARGIN)
+    return judge_cases([first], second, gains)
+
+
+def judge_cases(
+    firsts: Sequence[xr.DataArray], second: xr.DataArray, gains: bool
+) -> Judgement:
+    """The same, if `first` may be any of several. The interval covers them all."""
+    could_see = _interval((1 - second) / 2)[1] > MARGIN
+    return _decide([first - second for first in firsts], gains, could_see)
 
 
 def judge_formula(score: xr.DataArray) -> Judgement:
     """Judges the claim that runs score as a formula does, which is 1 by definition."""
-    return _decide(1 - score, gains=False, could_see=True)
+    return _decide([1 - score], gains=False, could_see=True)
 
 
-def _decide(differences: xr.DataArray, gains: bool, could_see: bool) -> Judgement:
-    effect, low, high = _interval(differences)
+def _decide(cases: list[xr.DataArray], gains: bool, could_see: bool) -> Judgement:
+    effects, lows, highs = zip(*map(_interval, cases), strict=True)
+    effect, low, high = float(np.median(effects)), min(lows), max(highs)
     verdict = HOLDS if (low > MARGIN) == gains else FAILS
     if low <= MARGIN <= high:
         verdict = UNDECIDED
