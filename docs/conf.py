@@ -33,13 +33,14 @@ nb_output_stderr = "remove"  # Progress bars.
 
 def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
     """The README's table of pages sets the groups and the order of the sidebar."""
+    if name == "docs/api":
+        source[0] += "\n```{toctree}\n:maxdepth: 1\nreference\n```\n"
     if name != root_doc:
         return
     groups: dict[str, list[str]] = {}
     row = r"^\|[ *]*(\w*)[ *]*\| \[[^]]+\]\((\S+)\.(?:md|ipynb)\)"
     for group, page in re.findall(row, source[0], re.M):
-        pages = groups.setdefault(group or [*groups][-1], [])
-        pages += [page, "docs/reference"] if page == "docs/api" else [page]
+        groups.setdefault(group or [*groups][-1], []).append(page)
     for group, pages in groups.items():
         head = f"\n```{{toctree}}\n:hidden:\n:caption: {group}\n"
         source[0] += "\n".join([head, *pages, "```\n"])
