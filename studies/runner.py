@@ -6,9 +6,12 @@ on from its checkpoints, and a trial whose rows are in the table is not run agai
 
 import argparse
 import csv
+import functools
+import os
 import signal
 import time
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,13 +34,20 @@ class Study(NamedTuple):
 
     def trial(self, table: str, name: str, *args: Any, **kwargs: Any) -> list[Row]:
         """Runs `experiments.trial(*args, **kwargs)`, and keeps its rows in a table."""
+        run = functools.partial(experiments.trial, *args, **kwargs)
+        return self._keep(table, name, functools.partial(run, threads=self.threads))
+
+    def trial_loop(self, table: str, name: str, *args: Any, **kwargs: Any) -> list[Row]:
+        """The same for `experiments.trial_loop`."""
+        run = functools.partial(experiments.trial_loop, *args, **kwargs)
+        with ThreadPoolExecutor(self.threads or os.cpu_count()) as pool:
+            return self._keep(table, name, functools.partial(run, executor=pool))
+
+    def _keep(self, table: str, name: str, run: Callable[..., xr.Dataset]) -> list[Row]:
         if not self.again and (rows := self.read(table, name)):
             return rows
         start = time.perf_counter()
-        folder = self.checkpoints / table / name
-        result = experiments.trial(
-            *args, checkpoint=folder, threads=self.threads, **kwargs
-        )
+        result = run(checkpoint=self.checkpoints / table / name)
         print(f"\n{table}: {name} ({time.perf_counter() - start:.0f} s)")
         print(experiments.summary(result), flush=True)
         self.write(table, name, to_rows(result))
@@ -81,7 +91,7 @@ def to_rows(result: xr.Dataset) -> list[Row]:
         row = {
             "optimizer": name,
             "steps": result.attrs["steps"],
-            "batch_size": result.attrs["batch_size"],
+            "batch_size": result.attrs.get("batch_size", ""),
             "learning_rate": one["learning_rate"].item(),
             "value": np.exp(np.log(values).mean()) if ratios else values.mean(),
             "values": list(values),

@@ -12,13 +12,13 @@ import pytest
 import powergrad_optax as pg
 from studies import runner
 from studies.lownoise import __main__ as study
-from studies.lownoise import lbfgs, noise, optimizers, workloads
+from studies.lownoise import lbfgs, optimizers, workloads
 from studies.lownoise.models import Workload
 
 RESULTS = Path(study.__file__).parent / "results"
 
 
-@pytest.mark.parametrize("make", (study.DEVELOPMENT | study.WORKLOADS).values())
+@pytest.mark.parametrize("make", study.WORKLOADS.values())
 def test_every_loss_takes_a_batch(make):
     loss, init, data, *_ = make()
     batch = jax.tree.map(lambda x: x[:16], data)
@@ -66,17 +66,18 @@ def test_lbfgs_keeps_to_its_budget():
     assert (first["value"], last["value"]) == pytest.approx((112, 1))
 
 
-def test_agreement_follows_the_ratio_of_signal_to_noise():
-    # Each row's gradient is 1 plus noise of variance 4, so 4 rows have a ratio of 1.
-    rows = np.float32(np.random.default_rng(0).normal(1, 2, (500, 200)))
-    slope = Workload(lambda p, x, key: (x @ p).mean(), lambda key: jnp.zeros(200), rows)
-    assert noise.agreement(slope, 4, 0.1, 40) == pytest.approx(0.5, abs=0.03)
+def test_the_halves_of_the_power():
+    gradient, norm = np.float32([9, -16]), np.hypot(9, 16)  # Its power is (3, -4).
+    for half, expected in [
+        (optimizers.only_shape, [0.6 * norm, -0.8 * norm]),
+        (optimizers.only_size, 5 * gradient / norm),
+    ]:
+        np.testing.assert_allclose(half(0.5).update(gradient, ())[0], expected, 1e-5)
 
 
-def test_the_tables_are_complete_and_give_the_pictures(tmp_path, monkeypatch):
+def test_the_tables_are_complete_and_give_the_picture(tmp_path, monkeypatch):
     results = shutil.copytree(RESULTS, tmp_path / "results")
     monkeypatch.delattr(runner.experiments, "trial")  # Nothing is left to train.
     folders = ["--results", str(results), "--images", str(tmp_path)]
     runner.main(study.PARTS, tmp_path, "", [*study.PARTS, *folders])
-    assert len(list(tmp_path.glob("*.png"))) == 4
-    assert (results / "rule.csv").read_text() == (RESULTS / "rule.csv").read_text()
+    assert (tmp_path / "low-noise.png").exists()

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 
 from studies import runner
-from studies.networks import arms, data, workloads
+from studies.files import DataError
+from studies.networks import arms, data, models, workloads
 from studies.networks.__main__ import main
 
 TEXT = "Déjà vu, all over again.\n" * 40
@@ -63,7 +65,7 @@ def test_text_as_windows_saves_it(tmp_path, encoding):
 @pytest.mark.parametrize("content", [b"short", TEXT.encode("latin-1"), b"a\0" * 999])
 def test_bad_text(tmp_path, content):
     (tmp_path / "text").write_bytes(content)
-    with pytest.raises(data.DataError, match="dict-devil"):
+    with pytest.raises(DataError, match="dict-devil"):
         data.load_text(tmp_path / "text")
 
 
@@ -84,10 +86,20 @@ def test_each_model_fits_its_data(images, name):
 @pytest.mark.parametrize("peak", [0.001, 0.5])
 def test_the_transformer_s_weight_decay_ignores_the_rate(peak):
     weights, none = np.ones(1, np.float32), np.zeros(1, np.float32)
-    for factory in arms.for_text(100).values():
+    against_adamw, against_muon = arms.for_text(100)
+    for factory in (against_adamw | against_muon).values():
         tx = factory(optax.constant_schedule(peak))
         update, _ = tx.update(none, tx.init(weights), weights)
         np.testing.assert_allclose(update, -arms.SHRINK, rtol=1e-6)
+
+
+def test_muon_takes_the_blocks_matrices_and_nothing_else():
+    model = nnx.eval_shape(lambda: models.transformer(30, nnx.Rngs(0)))
+    shapes = []
+    for path, leaf in jax.tree.leaves_with_path(nnx.state(model)):
+        if axes := arms.matrix_axes(path, leaf):
+            shapes.append([np.take(leaf.shape, side).prod() for side in axes])
+    assert shapes == 2 * (4 * [[64, 64]] + [[64, 256], [256, 64]])
 
 
 def test_the_study_trains_and_reports(images, monkeypatch, capsys):

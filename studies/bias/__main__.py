@@ -16,6 +16,7 @@ from pathlib import Path
 
 from studies import runner
 from studies.bias import classifier, mirror, report
+from studies.files import DataError
 from studies.networks import data, workloads
 from studies.runner import Study
 
@@ -44,7 +45,7 @@ def train_network(name: str, folder: Path, study: Study) -> None:
     workload = workloads.WORKLOADS[name]
     try:
         arguments = workloads.arguments(workload, data.load_images(folder))
-    except data.DataError as error:
+    except DataError as error:
         sys.exit(str(error))
     pair = {key: workload.trials[0][key] for key in ("adamw", "adamw, H=0.5")}
     arguments["batch_size"] *= 1 + mirror.OTHERS

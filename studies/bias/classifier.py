@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 import powergrad_optax as pg
-from studies.networks.arms import Factory, after_momentum, behind
+from studies.links import Factory, after_momentum, behind
 from studies.runner import Row
 
 STEPS, LONG = 10_000, 40_000

@@ -1,7 +1,7 @@
 """Small networks with their fields' initialisations, and the data that they fit."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,31 +24,14 @@ class Workload(NamedTuple):
 
 def glorot(*widths: int) -> Callable[[jax.Array], Layers]:
     """Uniform weights with Glorot's variance, and biases of zero."""
-    pairs = itertools.pairwise(widths)
-    return _uniform(widths, [(np.sqrt(6 / (m + n)), 0) for m, n in pairs])
-
-
-def siren(*widths: int) -> Callable[[jax.Array], Layers]:
-    """The initialisation of Sitzmann et al. for the activation sin(30x)."""
-    weights = [1 / widths[0], *(np.sqrt(6 / m) / 30 for m in widths[1:-1])]
-    biases = [m**-0.5 for m in widths[:-1]]
-    return _uniform(widths, list(zip(weights, biases, strict=True)))
-
-
-def _uniform(
-    widths: Sequence[int], bounds: Sequence[tuple[float, float]]
-) -> Callable[[jax.Array], Layers]:
-    shapes = [(m + 1, n) for m, n in itertools.pairwise(widths)]
+    shapes = list(itertools.pairwise(widths))
     ends = np.cumsum([m * n for m, n in shapes])
 
     def init(key: jax.Array) -> Layers:
         # One draw compiles much faster than one for each array.
         parts = jnp.split(jax.random.uniform(key, (ends[-1],), minval=-1), ends[:-1])
         blocks = map(jnp.reshape, parts, shapes)
-        return [
-            (float(w) * x[:-1], float(b) * x[-1])
-            for x, (w, b) in zip(blocks, bounds, strict=True)
-        ]
+        return [(x * (6 / sum(x.shape)) ** 0.5, jnp.zeros(x.shape[1])) for x in blocks]
 
     return init
 

@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 from studies import runner
+from studies.files import DataError
 from studies.networks import data, report, workloads
 
 
@@ -28,7 +29,7 @@ def main(argv: list[str] | None = None) -> None:
                 splits = data.load_images(paths.fashion_mnist)
             else:
                 splits = data.load_text(paths.text)
-        except data.DataError as error:
+        except DataError as error:
             sys.exit(str(error))
         arguments = workloads.arguments(workload, splits)
         for optimizers in workload.trials:

@@ -1,35 +1,18 @@
 """The optimizers compared. The first of each trial is its baseline."""
 
 import functools
-from collections.abc import Callable
+from typing import Any
 
+import jax
 import optax
+from optax.contrib import MuonDimensionNumbers
 
 import powergrad_optax as pg
-
-Transformation = optax.GradientTransformation
-Factory = Callable[..., Transformation]
+from studies.links import Factory, Transformation, after_momentum, behind, normalise
 
 CLIP = optax.clip_by_global_norm(1.0)
 # The share of each weight that a step at the peak rate removes from the transformer.
 SHRINK = 1e-3
-
-
-def behind(first: Transformation, factory: Factory) -> Factory:
-    return lambda learning_rate: optax.chain(first, factory(learning_rate))
-
-
-def after_momentum(
-    learning_rate: optax.ScalarOrSchedule,
-    H: float,
-    weight_decay: float = 0.0,
-) -> Transformation:
-    return optax.chain(
-        optax.trace(0.9, nesterov=True),
-        pg.power_gradient(H),
-        optax.add_decayed_weights(weight_decay),
-        optax.scale_by_learning_rate(learning_rate),
-    )
 
 
 def for_images() -> list[dict[str, Factory]]:
@@ -46,28 +29,57 @@ def for_images() -> list[dict[str, Factory]]:
     for b2 in 0.99, 0.95:
         adamws[f"adamw, b2={b2}"] = functools.partial(adamw, b2=b2)
     adamws["adamw, clipped"] = behind(CLIP, adamw)
+    adamws["adamw, normalised"] = behind(normalise(), adamw)
     sgds["sgd, H=0.5 after"] = functools.partial(after_momentum, H=0.5)
     sgds["sgd, clipped"] = behind(CLIP, sgd)
     return [adamws, sgds, amsgrads]
 
 
-def for_text(steps: int) -> dict[str, Factory]:
+def for_text(steps: int) -> list[dict[str, Factory]]:
     """All clip their gradients, as is usual for language models.
 
     Their rates differ a hundredfold, so the weight decay is set against the peak rate.
     """
 
-    def arm(factory: Factory, **keywords: float) -> Factory:
+    def arm(factory: Factory, *before: Transformation, **keywords: float) -> Factory:
         def make(learning_rate: optax.Schedule) -> Transformation:
             decay = SHRINK / learning_rate(steps // 20)
             return factory(learning_rate, weight_decay=decay, **keywords)
 
-        return behind(CLIP, make)
+        return behind(optax.chain(CLIP, *before), make)
 
-    return {
-        **{f"adamw, b2={b2}": arm(optax.adamw, b2=b2) for b2 in (0.99, 0.95)},
-        "adamw, b2=0.99, nesterov": arm(optax.adamw, b2=0.99, nesterov=True),
+    adamw = functools.partial(optax.adamw, b2=0.99)
+    against_adamw = {
+        "adamw": arm(adamw),
+        "adamw, nesterov": arm(adamw, nesterov=True),
+        "adamw, nesterov, normalised": arm(adamw, normalise(), nesterov=True),
         "lion": arm(optax.lion),
         "momentum": arm(after_momentum, H=1),
         **{f"momentum, H={H} after": arm(after_momentum, H=H) for H in (0, 0.1, 0.5)},
     }
+    against_muon = {"muon": arm(muon), "muon, H=0.9": arm(muon, pg.power_gradient(0.9))}
+    return [against_adamw, against_muon]
+
+
+def muon(learning_rate: optax.Schedule, weight_decay: float) -> Transformation:
+    """Muon for the blocks' matrices and AdamW for the rest, with steps of one size."""
+    return optax.contrib.muon(
+        learning_rate,
+        weight_decay=weight_decay,
+        adam_weight_decay=weight_decay,
+        adam_b2=0.99,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda x: jax.tree.map_with_path(matrix_axes, x),
+    )
+
+
+def matrix_axes(path: Any, leaf: jax.Array) -> MuonDimensionNumbers | None:
+    """Attention's matrices have a third axis, for the heads."""
+    name = jax.tree_util.keystr(path)
+    if leaf.ndim == 3 and "'out'" in name:
+        return MuonDimensionNumbers((0, 1), 2)
+    if leaf.ndim == 3:
+        return MuonDimensionNumbers(0, (1, 2))
+    if leaf.ndim == 2 and "'feed'" in name:
+        return MuonDimensionNumbers(0, 1)
+    return None

@@ -1,14 +1,12 @@
 """The study's data, read from Debian's packages or from the user's files."""
 
-import codecs
-import gzip
-import io
 import math
-import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+from studies.files import DataError, read_bytes, read_text
 
 IMAGES = Path("/usr/share/datasets/fashion-mnist")
 TEXT = Path("/usr/share/dictd/devil.dict.dz")
@@ -21,10 +19,6 @@ _GET_IMAGES = (
 _GET_TEXT = "Install Debian's dict-devil, or name any UTF-8 text file with --text."
 
 Examples = tuple[np.ndarray, np.ndarray]
-
-
-class DataError(Exception):
-    """Data that is missing or damaged. The message says how to get it."""
 
 
 class Splits(NamedTuple):
@@ -56,16 +50,7 @@ def load_images(folder: Path) -> Splits:
 
 def load_text(path: Path) -> Splits:
     """Windows of characters, labelled with the next ones; split 90, 5 and 5%."""
-    data = _read(path, _GET_TEXT)
-    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
-    marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-    encoding = next((e for mark, e in marks.items() if data.startswith(mark)), None)
-    try:
-        text = io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8-sig").read()
-    except UnicodeError as error:
-        raise DataError(f"{path} is not UTF-8: {error}. {_GET_TEXT}") from None
-    if "\0" in text:
-        raise DataError(f"{path} is binary, or UTF-16 with no mark. {_GET_TEXT}")
+    text = read_text(path, _GET_TEXT)
     if len(text) < (least := 20 * (CONTEXT + 1)):
         raise DataError(f"{path} has {len(text)} characters of {least}. {_GET_TEXT}")
     codes = np.unique([*map(ord, text)], return_inverse=True)[1].astype(np.int32)
@@ -86,7 +71,7 @@ def _read_idx(folder: Path, part: str, kind: str, rank: int) -> np.ndarray:
     found = sorted(folder.glob(f"{part}-{kind}[-.]idx{rank}-ubyte*"))
     default = folder / f"{part}-{kind}-idx{rank}-ubyte"
     path = next((p for p in found if p.is_file()), default)
-    data, start = _read(path, _GET_IMAGES), 4 + 4 * rank
+    data, start = read_bytes(path, _GET_IMAGES), 4 + 4 * rank
     if len(data) < start or data[:4] != bytes([0, 0, 8, rank]):
         raise DataError(f"{path} is not an IDX file of {kind}. {_GET_IMAGES}")
     shape = np.frombuffer(data, ">u4", rank, 4).tolist()
@@ -96,13 +81,3 @@ def _read_idx(folder: Path, part: str, kind: str, rank: int) -> np.ndarray:
             f" header promises {size:,}. {_GET_IMAGES}"
         )
     return np.frombuffer(data, np.uint8, offset=start).reshape(shape)
-
-
-def _read(path: Path, advice: str) -> bytes:
-    try:
-        data = path.read_bytes()
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (EOFError, gzip.BadGzipFile, zlib.error):
-        raise DataError(f"{path} is truncated or damaged. {advice}") from None
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. {advice}") from None

@@ -31,7 +31,7 @@ def describe(row: Row) -> str:
 
 def print_table(tables: dict[str, list[Row]]) -> None:
     cells = [{x["optimizer"]: describe(x) for x in rows} for rows in tables.values()]
-    print("| optimizer", *map(TITLES.get, tables), sep=" | ", end=" |\n")
+    print("| optimizer", *tables, sep=" | ", end=" |\n")
     print("|---" * (len(tables) + 1) + "|")
     for name in cells[0]:
         print(
@@ -52,7 +52,7 @@ def draw(tables: dict[str, list[Row]], path: Path) -> None:
             colour = "C1" if "H=" in row["optimizer"] else "C0"
             ax.plot(values, [y] * len(values), ".", color=colour, alpha=0.5)
             ax.plot(row["value"], y, "|", color=colour, ms=13, mew=2.5)
-        ax.set_title(TITLES[table], fontsize="medium")
+        ax.set_title(table, fontsize="medium")
         ax.locator_params(axis="x", nbins=5)
         ax.grid(axis="y", alpha=0.25)
     axes[0].set_yticks(range(len(names)), names)
@@ -70,6 +70,7 @@ def write(study: Study) -> None:
     if not found:
         sys.exit(f"{study.results} has no results. Train a network first.")
     for data, picture in ("images", "networks.png"), ("text", "transformer.png"):
-        if tables := {k: x for k, x in found.items() if WORKLOADS[k].data == data}:
+        names = [name for name in found if WORKLOADS[name].data == data]
+        if tables := {TITLES[name]: found[name] for name in names}:
             print_table(tables)
             draw(tables, study.images / picture)

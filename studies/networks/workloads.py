@@ -7,6 +7,7 @@ import jax
 import optax
 from flax import nnx
 
+from studies.links import Factory
 from studies.networks import arms, models
 from studies.networks.data import Examples, Splits
 
@@ -16,14 +17,14 @@ class Workload(NamedTuple):
     data: str
     batch_size: int
     steps: int
-    trials: list[dict[str, arms.Factory]]
+    trials: list[dict[str, Factory]]
 
 
 WORKLOADS = {
     "mlp": Workload(models.mlp, "images", 64, 2000, arms.for_images()),
     "cnn": Workload(models.cnn, "images", 32, 2000, arms.for_images()[:2]),
     "sigmoid": Workload(models.sigmoid, "images", 64, 2000, arms.for_images()),
-    "transformer": Workload(models.transformer, "text", 32, 400, [arms.for_text(400)]),
+    "transformer": Workload(models.transformer, "text", 32, 400, arms.for_text(400)),
 }
 
 
