@@ -12,8 +12,11 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test lint docs dist lowest bench
 
 run: $(VENV)/.examples $(VENV)/.experiments
-	$(BIN)/python examples/train_flax.py
-	$(BIN)/powergrad reproduce --quick
+	@$(BIN)/python examples/train_flax.py
+	@echo
+	@$(BIN)/python examples/first_trial.py
+	@echo
+	@$(BIN)/powergrad reproduce --quick --brief
 
 test: $(VENV)/.test
 	$(BIN)/$(PYTEST)

@@ -104,7 +104,7 @@ def main(argv: list[str] | None = None) -> None:
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.5), layout="constrained")
     left.plot(TIMES, TRUTH, color="0.85", linewidth=6, label="true solution")
-    print(f"Error against the true solution after {STEPS} steps:", flush=True)
+    print(f"A Flax network solves an equation. Its error at step {STEPS}:", flush=True)
     for name, (make, rate) in OPTIMIZERS.items():
         tx = make(schedule(rate))
         runs = sorted((train(tx, seed) for seed in args.seeds), key=lambda r: r[1][-1])

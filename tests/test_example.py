@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib import pyplot
 
-from examples import train_flax
+from examples import first_trial, train_flax
 
 
 def test_the_true_solution_has_no_loss():
@@ -25,3 +25,10 @@ def test_the_power_beats_default_adam_on_other_seeds(tmp_path, capsys, monkeypat
     adam, power = map(float, re.findall(r"median +([\d.]+)%", capsys.readouterr().out))
     assert power < adam / 2
     assert pyplot.imread(picture).std() > 0
+
+
+def test_the_first_trial_decides(capsys):
+    first_trial.main()
+    assert 'The power helps: "h-adam, H=0.5"' in " ".join(
+        capsys.readouterr().out.split()
+    )
