@@ -22,10 +22,10 @@ import powergrad_optax as pg
 STEPS, CHUNK = 2000, 50
 # Each has the peak learning rate that `experiments.trial` found best for it.
 OPTIMIZERS = {
-    "Adam": (optax.adam, 0.0562),
-    "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0316),
-    "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0316),
-    "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0316),
+    "Adam": (optax.adam, 0.0454),
+    "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0273),
+    "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0391),
+    "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0364),
 }
 
 # The equation is u'' + 4u' + 404u = 0, with u = 1 and u' = 0 at the start.
