@@ -53,7 +53,8 @@ def judge_claims(study: Study, label: str, setup: runs.Setup) -> dict[str, xr.Da
 
 def verdicts(study: Study) -> None:
     data = judge_claims(study, "usual", SETUP)
-    for name, (_, draw) in figures.FIGURES.items():
+    for name in "figure-1.png", "orbit.png":  # Those that the docs show.
+        _, draw = figures.FIGURES[name]
         draw(data, SETUP).savefig(study.images / name, dpi=90)
     picture(study)
 
@@ -142,10 +143,9 @@ def optimizers(study: Study) -> None:
 
 def exponents(study: Study) -> None:
     """Each H against H = 1, at the best rate of each."""
-    figure = Figure((10, 7.5), layout="constrained")
-    for method, axes in zip(runs.ORBITING, figure.subplots(3, 3), strict=True):
+    for method in runs.ORBITING:
         rows = []
-        for name, ax in zip(runs.UNBOUNDED, axes, strict=True):
+        for name in runs.UNBOUNDED:
             one = {method: PAPER[method]}
             result = runs.run_curves(SETUP, name, one, study.threads, H=EXPONENTS)
             result = result.sel(optimizer=method, drop=True)
@@ -155,10 +155,7 @@ def exponents(study: Study) -> None:
                 for H in EXPONENTS
                 if H != 1
             ]
-            experiments.plot_heat_map(runs.scored(result), 1000, ax=ax)
-            ax.set(title=f"{method}, {name}")
         study.write("exponents", method, rows)
-    figure.savefig(study.images / "exponents.png", dpi=90)
 
 
 def orbits(study: Study, length: int = 20_000) -> None:
