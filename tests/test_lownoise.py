@@ -77,7 +77,7 @@ def test_the_halves_of_the_power():
 
 def test_the_tables_are_complete_and_give_the_picture(tmp_path, monkeypatch):
     results = shutil.copytree(RESULTS, tmp_path / "results")
-    monkeypatch.delattr(runner.experiments, "trial")  # Nothing is left to train.
+    monkeypatch.setattr(runner.experiments, "trial", lambda *_, **__: pytest.fail())
     folders = ["--results", str(results), "--images", str(tmp_path)]
     runner.main(study.PARTS, tmp_path, "", [*study.PARTS, *folders])
     assert (tmp_path / "low-noise.png").exists()
