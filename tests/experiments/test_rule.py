@@ -1,7 +1,5 @@
 """The rule that judges the claims, and the runs that it is given."""
 
-import re
-
 import numpy as np
 import optax
 import pytest
@@ -102,12 +100,12 @@ def test_the_brief_verdicts_count_the_functions():
 
     findings = [finding(claim, "v3", rule.HOLDS) for claim in claims.CLAIMS]
     findings[0] = finding("1", "v3", rule.UNDECIDED)
-    findings += [finding("1", "v4", rule.FAILS), finding("8", "v4", rule.FAILS)]
+    findings += [finding("8", name, rule.FAILS) for name in ("v4", "beale")]
     lines = report.brief(findings).splitlines()
-    assert [re.split("  +", line.strip())[1] for line in lines] == [
-        "does not hold",
+    assert [line.partition(": ")[2] for line in lines] == [
+        "undecided",
         *["holds"] * 6,
-        "holds on 1 of 2",
+        "does not hold on 2, holds on 1",
     ]
 
 

@@ -1,5 +1,7 @@
 """The verdicts as text."""
 
+from collections import Counter
+
 import numpy as np
 import xarray as xr
 
@@ -32,11 +34,10 @@ def brief(findings: list[Finding]) -> str:
     """One line for each of the paper's claims, without our starred repeats of them."""
     verdicts, lines = claims.verdicts(findings), []
     for claim in filter(str.isdigit, CLAIMS):
-        each = [verdict for (of, _), verdict in verdicts.items() if of == claim]
-        verdict = rule.combine(each)
-        if 0 < (holding := each.count(rule.HOLDS)) < len(each):
-            verdict = f"holds on {holding} of {len(each)}"
-        lines.append(f"  {claim}  {verdict:15}  {CLAIMS[claim]}")
+        counts = Counter(x for (of, _), x in verdicts.items() if of == claim)
+        parts = [f"{verdict} on {n}" for verdict, n in counts.most_common()]
+        outcome = ", ".join(parts if len(counts) > 1 else counts)
+        lines.append(f"  {claim}  {CLAIMS[claim]}: {outcome}")
     return "\n".join(lines)
 
 
