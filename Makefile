@@ -1,6 +1,8 @@
 # Each target sets up the virtual environment that it needs.
 PYTHON ?= python3
 VENV ?= .venv
+# Paths for `make test`, which by default runs all the tests.
+TESTS =
 BIN = $(VENV)/bin
 PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 # The core, and what leans hardest on the versions of JAX and of the extras.
@@ -19,7 +21,7 @@ run: $(VENV)/.examples $(VENV)/.experiments
 	@$(BIN)/powergrad reproduce --quick --brief
 
 test: $(VENV)/.test
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.experiments $(VENV)/.tools
 	$(BIN)/ruff check .
