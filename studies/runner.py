@@ -7,7 +7,6 @@ on from its checkpoints, and a trial whose rows are in the table is not run agai
 import argparse
 import csv
 import functools
-import os
 import signal
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -19,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from powergrad_optax import experiments
+from powergrad_optax.experiments._runs.devices import count_cores
 
 Row = dict[str, Any]
 # Columns that hold several entries. All others hold a number, or else text.
@@ -40,7 +40,7 @@ class Study(NamedTuple):
     def trial_loop(self, table: str, name: str, *args: Any, **kwargs: Any) -> list[Row]:
         """The same for `experiments.trial_loop`."""
         run = functools.partial(experiments.trial_loop, *args, **kwargs)
-        with ThreadPoolExecutor(self.threads or os.cpu_count()) as pool:
+        with ThreadPoolExecutor(self.threads or count_cores()) as pool:
             return self._keep(table, name, functools.partial(run, executor=pool))
 
     def _keep(self, table: str, name: str, run: Callable[..., xr.Dataset]) -> list[Row]:

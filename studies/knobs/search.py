@@ -10,6 +10,7 @@ import optax
 import optuna
 
 import powergrad_optax as pg
+from powergrad_optax.experiments._trial.optimizers import default_schedule
 from studies.links import normalise
 from studies.lownoise.models import Workload
 from studies.runner import Row
@@ -62,20 +63,13 @@ def suggest(trial: optuna.Trial, arm: Arm) -> Knobs:
 
 
 def build(knobs: Knobs, steps: int) -> optax.GradientTransformation:
-    """With the schedule that `trial` uses."""
-    up = steps // 20
-    ramps = [
-        optax.linear_schedule(0, knobs.rate, up),
-        optax.linear_schedule(knobs.rate, 0, steps - up),
-    ]
+    schedule = default_schedule(knobs.rate, steps)
     scalings = {
         "none": optax.identity(),
         "clip": optax.clip_by_global_norm(knobs.clip),
         "normalise": normalise(),
     }
-    adam = optax.adam(
-        optax.join_schedules(ramps, [up]), knobs.b1, knobs.b2, nesterov=knobs.nesterov
-    )
+    adam = optax.adam(schedule, knobs.b1, knobs.b2, nesterov=knobs.nesterov)
     chain = optax.chain(scalings[knobs.scaling], pg.power_gradient(knobs.H), adam)
     return optax.flatten(chain)
 
