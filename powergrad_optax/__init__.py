@@ -20,25 +20,29 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
-    from powergrad_optax._nesterov import eval_params
-    from powergrad_optax._optimizers import h_adam, h_amsgrad, h_gd, h_nag, ht_adam
-    from powergrad_optax._orbit import orbit_midpoint, orbit_residual, track_orbit
-    from powergrad_optax._power import signed_power
-    from powergrad_optax._transforms import (
+    from powergrad_optax._elementwise import (
         exponent_schedule,
         power_gradient,
         scale_by_power,
         scale_by_power_schedule,
+        signed_power,
+    )
+    from powergrad_optax._optimizers import h_adam, h_amsgrad, h_gd, h_nag, ht_adam
+    from powergrad_optax._orbit import (
+        eval_params,
+        orbit_midpoint,
+        orbit_residual,
+        track_orbit,
     )
 else:
     # The names load on first use, so that `powergrad --help` need not wait for JAX.
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from powergrad_optax import _nesterov, _optimizers, _orbit, _power, _transforms
+        from powergrad_optax import _elementwise, _optimizers, _orbit
 
-        modules = _nesterov, _optimizers, _orbit, _power, _transforms
-        value = next(getattr(m, name) for m in modules if hasattr(m, name))
+        modules = _elementwise, _optimizers, _orbit
+        value = next(getattr(m, name) for m in modules if name in m.__all__)
         return globals().setdefault(name, value)
 
     def __dir__() -> list[str]:

@@ -5,14 +5,17 @@ after three more. Every release must open them: add new ones, never rewrite them
 `python -m tests.core.test_checkpoints` writes those that are missing.
 """
 
+import pickle
 from pathlib import Path
 
 import chex
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 
+import powergrad_optax as pg
 from tests.core.cases import DESCENTS, run, shared, some_params
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "states"
@@ -55,6 +58,13 @@ def test_stored_states_keep_their_meaning(name):
     # Another processor or compiler may round differently.
     chex.assert_trees_all_close(continued, saved["later"], rtol=1e-5)
     chex.assert_trees_all_close(saved, snapshot(shared(name)), rtol=1e-5)
+
+
+def test_a_pickle_that_names_older_modules_loads():
+    state = pickle.loads((FIXTURES / "h_nag-and-track_orbit.pickle").read_bytes())
+    tx = optax.chain(pg.h_nag(0.25, momentum=0.5), pg.track_orbit())
+    chex.assert_trees_all_equal(state, tx.update(4.0, tx.init(4.0))[1])
+    assert pg.eval_params(state, 3.25) == 3.5
 
 
 if __name__ == "__main__":

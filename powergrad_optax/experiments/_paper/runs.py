@@ -10,7 +10,7 @@ import optax
 import xarray as xr
 
 import powergrad_optax as pg
-from powergrad_optax._nesterov import NesterovState
+from powergrad_optax._optimizers import NesterovState
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
 from powergrad_optax.experiments._paper.methods import METHODS, PAPER, Factory
 from powergrad_optax.experiments._runs.devices import count_cores

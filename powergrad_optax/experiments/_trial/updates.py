@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from powergrad_optax import _states, eval_params
+from powergrad_optax import _orbit, eval_params
 from powergrad_optax.experiments._runs import states, traces
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial.model import Arrays, Model
@@ -90,7 +90,7 @@ def _point(
         return x.astype(y.dtype)
 
     params = model.structure.unflatten(trained)
-    for free, *_ in _states.find(state, optax.contrib.ScheduleFreeState, params):
+    for free, *_ in _orbit.find(state, optax.contrib.ScheduleFreeState, params):
         params = jax.tree.map(functools.partial(average, free), params, free.z)
     point = jax.tree.leaves(eval_params(state, params))
     return None if all(a is b for a, b in zip(point, trained, strict=True)) else point

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from powergrad_optax import _states, _trees
+from powergrad_optax import _trees
+from powergrad_optax._orbit import states
 
 
 class OrbitState(NamedTuple):
@@ -70,10 +71,10 @@ def orbit_residual(state: optax.OptState) -> jax.Array:
         A scalar in float32 or wider. It is infinite before the second update, and
         no gradient flows through it. Inside `jax.shard_map` it covers all shards.
     """
-    states = [found.state for found in _find(state)]
+    orbits = [found.state for found in _find(state)]
     # As leaves, since Flax NNX wraps each array of a state.
-    counts = jax.tree.leaves([s.count for s in states])
-    residuals = [jnp.asarray(r) for r in jax.tree.leaves([s.residual for s in states])]
+    counts = jax.tree.leaves([s.count for s in orbits])
+    residuals = [jnp.asarray(r) for r in jax.tree.leaves([s.residual for s in orbits])]
     dtype = _norm_dtype(residuals)
     residual = residuals[0]
     if len(residuals) > 1:
@@ -97,13 +98,13 @@ def orbit_midpoint(state: optax.OptState, params: Any) -> Any:
         ValueError: As `eval_params` does, if `track_orbit` was not last in its chain.
     """
     for found in _find(state, params):
-        factor = _states.later_factor(found, "track_orbit")
-        params = _states.step_back(params, found.state.last_update, factor / 2)
+        factor = states.later_factor(found, "track_orbit")
+        params = states.step_back(params, found.state.last_update, factor / 2)
     return params
 
 
-def _find(state: optax.OptState, params: Any = None) -> list[_states.Found]:
-    if found := _states.find(state, OrbitState, params):
+def _find(state: optax.OptState, params: Any = None) -> list[states.Found]:
+    if found := states.find(state, OrbitState, params):
         return found
     raise ValueError(
         "state holds no orbit. Build the optimizer as"

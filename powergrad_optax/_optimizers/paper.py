@@ -5,12 +5,11 @@ from typing import Any
 import chex
 import optax
 
-from powergrad_optax import _checks
-from powergrad_optax._amsgrad import scale_by_paper_amsgrad
-from powergrad_optax._moments import scale_by_moments
-from powergrad_optax._nesterov import nesterov
-from powergrad_optax._transforms import exponent_schedule, power_gradient
-from powergrad_optax._trees import stable_dtypes
+from powergrad_optax._elementwise import exponent_schedule, power_gradient
+from powergrad_optax._optimizers.amsgrad import scale_by_paper_amsgrad
+from powergrad_optax._optimizers.links import chain, descend
+from powergrad_optax._optimizers.moments import scale_by_moments
+from powergrad_optax._optimizers.nesterov import nesterov
 
 
 def h_gd(
@@ -29,7 +28,7 @@ def h_gd(
     Returns:
         The optimizer.
     """
-    return _chain(power_gradient(H), _descend(learning_rate))
+    return chain(power_gradient(H), descend(learning_rate))
 
 
 def h_nag(
@@ -54,7 +53,7 @@ def h_nag(
     Returns:
         The optimizer.
     """
-    return _chain(power_gradient(H), _descend(learning_rate), nesterov(momentum))
+    return chain(power_gradient(H), descend(learning_rate), nesterov(momentum))
 
 
 def h_adam(
@@ -94,10 +93,10 @@ def h_adam(
         >>> print(*(f"{p:.3f}" for p in optax.apply_updates(params, updates)))
         0.900 -1.900
     """
-    return _chain(
+    return chain(
         power_gradient(H),
         scale_by_moments(optax.scale_by_adam, b1, b2, eps, eps_root, mu_dtype),
-        _descend(learning_rate),
+        descend(learning_rate),
     )
 
 
@@ -158,18 +157,8 @@ def h_amsgrad(
     Returns:
         The optimizer.
     """
-    return _chain(
+    return chain(
         power_gradient(H),
         scale_by_moments(scale_by_paper_amsgrad, b1, b2, eps, eps_root, mu_dtype),
-        _descend(learning_rate),
+        descend(learning_rate),
     )
-
-
-def _descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
-    if not callable(learning_rate):
-        learning_rate = _checks.finite("learning_rate", learning_rate)
-    return optax.scale_by_learning_rate(learning_rate)
-
-
-def _chain(*transforms: optax.GradientTransformation) -> optax.GradientTransformation:
-    return stable_dtypes(optax.chain(*transforms))

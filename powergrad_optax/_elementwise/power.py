@@ -11,7 +11,8 @@ import optax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from powergrad_optax import _checks, _kernels, _trees
+from powergrad_optax import _checks, _trees
+from powergrad_optax._elementwise import kernels
 
 
 def signed_power(x: Any, H: chex.Numeric) -> jax.Array:
@@ -96,7 +97,7 @@ def _real_power(x: jax.Array, H: jax.Array, kernel: _Kernel) -> jax.Array:
 
     if x.dtype != jnp.float32 or not kernel.tuned:
         return native(x, H)
-    cpu = (lambda x, _: _kernels.root(x)) if kernel.is_root else _kernels.power
+    cpu = (lambda x, _: kernels.root(x)) if kernel.is_root else kernels.power
     return lax.platform_dependent(x, H, cpu=cpu, default=native)
 
 

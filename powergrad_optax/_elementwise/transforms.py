@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from powergrad_optax import _checks
-from powergrad_optax._power import tree_power
+from powergrad_optax._elementwise.power import tree_power
 
 
 def power_gradient(H: optax.ScalarOrSchedule = 0.5) -> optax.GradientTransformation:

@@ -1,0 +1,20 @@
+"""Reading an optimizer's state: the two-state orbit, and the point to evaluate."""
+
+from powergrad_optax._orbit.lookahead import eval_params
+from powergrad_optax._orbit.states import find
+from powergrad_optax._orbit.tracking import (
+    OrbitState,
+    orbit_midpoint,
+    orbit_residual,
+    track_orbit,
+)
+
+# Older pickles look for OrbitState in this module.
+__all__ = [
+    "OrbitState",
+    "eval_params",
+    "find",
+    "orbit_midpoint",
+    "orbit_residual",
+    "track_orbit",
+]

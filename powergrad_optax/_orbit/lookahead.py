@@ -1,0 +1,43 @@
+"""Recovering θ from the look-ahead point that `h_nag` keeps in the parameters."""
+
+from typing import Any
+
+import optax
+
+from powergrad_optax._optimizers import NesterovState
+from powergrad_optax._orbit import states
+
+
+def eval_params(state: optax.OptState, params: Any) -> Any:
+    """Returns the point to evaluate or keep.
+
+    Under `h_nag`, `params` hold the look-ahead point θ - γv, where the next gradient
+    is taken, and this recovers θ. Other optimizers' parameters come back unchanged.
+
+    The state records the look-ahead as `h_nag` emitted it, so whatever changes the
+    update must come before `h_nag`. Only `optax.contrib.reduce_on_plateau`, whose
+    state holds its factor, may come after.
+
+    Args:
+        state: An optimizer state, which may be wrapped, masked or copied to the host.
+        params: The parameters that go with it.
+
+    Returns:
+        A tree like `params`.
+
+    Raises:
+        ValueError: If the state was made for another tree, or shows that the update
+            was rescaled after `h_nag`. If it only may have been, this warns.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, powergrad_optax as pg
+        >>> tx, params = pg.h_nag(0.25, momentum=0.5), jnp.array(4.0)
+        >>> updates, state = tx.update(jnp.array(4.0), tx.init(params))
+        >>> params = optax.apply_updates(params, updates)
+        >>> print(params, pg.eval_params(state, params))
+        3.25 3.5
+    """
+    for found in states.find(state, NesterovState, params):
+        factor = states.later_factor(found, "h_nag")
+        params = states.step_back(params, found.state.lookahead, factor)
+    return params
