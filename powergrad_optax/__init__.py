@@ -8,13 +8,18 @@ __all__ = [
     "h_adam",
     "h_amsgrad",
     "h_gd",
+    "h_muon",
     "h_nag",
     "ht_adam",
+    "matrix_axes",
+    "matrix_table",
     "orbit_midpoint",
     "orbit_residual",
     "power_gradient",
+    "power_step",
     "scale_by_power",
     "scale_by_power_schedule",
+    "scale_by_spectral_power",
     "signed_power",
     "track_orbit",
 ]
@@ -27,21 +32,34 @@ if _typing.TYPE_CHECKING:
         scale_by_power_schedule,
         signed_power,
     )
-    from powergrad_optax._optimizers import h_adam, h_amsgrad, h_gd, h_nag, ht_adam
+    from powergrad_optax._optimizers import (
+        h_adam,
+        h_amsgrad,
+        h_gd,
+        h_muon,
+        h_nag,
+        ht_adam,
+        power_step,
+    )
     from powergrad_optax._orbit import (
         eval_params,
         orbit_midpoint,
         orbit_residual,
         track_orbit,
     )
+    from powergrad_optax._spectral import (
+        matrix_axes,
+        matrix_table,
+        scale_by_spectral_power,
+    )
 else:
     # The names load on first use, so that `powergrad --help` need not wait for JAX.
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from powergrad_optax import _elementwise, _optimizers, _orbit
+        from powergrad_optax import _elementwise, _optimizers, _orbit, _spectral
 
-        modules = _elementwise, _optimizers, _orbit
+        modules = _elementwise, _optimizers, _orbit, _spectral
         value = next(getattr(m, name) for m in modules if name in m.__all__)
         return globals().setdefault(name, value)
 

@@ -23,6 +23,19 @@ def decay(name: str, value: Any) -> Scalar:
     return _scalar(name, value, 0, 1, "a real number in [0, 1)")
 
 
+def within_one(name: str, value: Any) -> Scalar:
+    return _scalar(name, value, -1, math.nextafter(1, 2), "a real number in [-1, 1]")
+
+
+def static(name: str, value: Any) -> None:
+    """Refuses the array that `optax.inject_hyperparams` makes of an argument."""
+    if any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+        raise TypeError(
+            f"{name} must be a Python value, but it holds a JAX array. Under"
+            f' optax.inject_hyperparams, pass static_args="{name}".'
+        )
+
+
 def _scalar(name: str, value: Any, low: float, high: float, allowed: str) -> Scalar:
     """Returns a JAX array as it is, and any other number as a Python float."""
     dtype = getattr(value, "dtype", type(value))

@@ -22,6 +22,14 @@ def float_dtype(x: Any) -> Any:
     return jnp.float64 if is_long else jnp.float32
 
 
+def to_inexact(gradient: Any) -> Any:
+    """An array, with floats for integers, unless there is no gradient."""
+    if is_frozen(gradient):
+        return gradient
+    x = jnp.asarray(gradient)
+    return x if is_inexact(x) else x.astype(float_dtype(x))
+
+
 def widen(x: jax.Array) -> jax.Array:
     return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
 

@@ -61,9 +61,7 @@ class _Kernel(NamedTuple):
 def _leaf_power(x: Any, H: _checks.Scalar, tuned: bool) -> Any:
     if _trees.is_frozen(x) or isinstance(x, optax.MaskedNode):
         return x
-    x = jnp.asarray(x)
-    if not _trees.is_inexact(x):
-        x = x.astype(_trees.float_dtype(x))
+    x = _trees.to_inexact(x)
     if isinstance(H, float) and H == 1:
         return x
     return _signed_power(x, H, _Kernel(isinstance(H, float) and H == 0.5, tuned))

@@ -1,9 +1,13 @@
 """The links that the optimizers' chains share."""
 
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
 import optax
 
-from powergrad_optax import _checks
-from powergrad_optax._trees import stable_dtypes
+from powergrad_optax import _checks, _trees
 
 
 def descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
@@ -12,5 +16,59 @@ def descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformati
     return optax.scale_by_learning_rate(learning_rate)
 
 
+def decay_weights(
+    weight_decay: chex.Numeric, mask: Any = None
+) -> optax.GradientTransformation:
+    """Unlike Optax's, it has no state with a mask, and needs no parameters at 0."""
+    weight_decay = _checks.non_negative("weight_decay", weight_decay)
+    if isinstance(weight_decay, float) and weight_decay == 0:
+        return optax.identity()
+    tx = optax.add_decayed_weights(weight_decay, mask)
+
+    def update(updates: optax.Updates, params: Any) -> optax.Updates:
+        if params is None:
+            raise ValueError(
+                "weight_decay needs the parameters: call update(grads, state, params)."
+            )
+        return tx.update(updates, tx.init(params), params)[0]
+
+    return optax.stateless(update)
+
+
 def chain(*transforms: optax.GradientTransformation) -> optax.GradientTransformation:
-    return stable_dtypes(optax.chain(*transforms))
+    return _trees.stable_dtypes(optax.chain(*transforms))
+
+
+def chain_in_float32(
+    *transforms: optax.GradientTransformation,
+) -> optax.GradientTransformation:
+    """`chain`, with state and arithmetic in float32 or wider. Integers get no state."""
+    inner = chain(*transforms)
+
+    def init(params: optax.Params) -> optax.OptState:
+        return inner.init(jax.tree.map(_wide_like, params))
+
+    def update(
+        updates: optax.Updates, state: optax.OptState, params: Any = None, **extra: Any
+    ) -> tuple[optax.Updates, optax.OptState]:
+        updates = jax.tree.map(_trees.to_inexact, updates)
+        wide = jax.tree.map(_widen, updates)
+        wide, state = inner.update(wide, state, params)
+        return jax.tree.map(_narrow, updates, wide), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _wide_like(p: Any) -> Any:
+    """Reads only the type of `p`, which may be a `jax.ShapeDtypeStruct`."""
+    if not _trees.is_inexact(p):
+        return None
+    return jnp.zeros_like(p, jnp.float32) if jnp.result_type(p).itemsize < 4 else p
+
+
+def _widen(gradient: Any) -> Any:
+    return None if _trees.is_frozen(gradient) else _trees.widen(gradient)
+
+
+def _narrow(gradient: Any, update: Any) -> Any:
+    return gradient if update is None else update.astype(gradient.dtype)

@@ -63,8 +63,8 @@ def test_stored_states_keep_their_meaning(name):
 def test_a_pickle_that_names_older_modules_loads():
     state = pickle.loads((FIXTURES / "h_nag-and-track_orbit.pickle").read_bytes())
     tx = optax.chain(pg.h_nag(0.25, momentum=0.5), pg.track_orbit())
-    chex.assert_trees_all_equal(state, tx.update(4.0, tx.init(4.0))[1])
-    assert pg.eval_params(state, 3.25) == 3.5
+    chex.assert_trees_all_close(state, tx.update(4.0, tx.init(4.0))[1])
+    assert pg.eval_params(state, np.float32(3.25)) == 3.5
 
 
 if __name__ == "__main__":

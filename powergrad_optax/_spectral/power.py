@@ -1,0 +1,102 @@
+"""U S^H Vᵀ for one array, by matrix products alone.
+
+Let X = U S Vᵀ have its shorter side first, and let R = XXᵀ have the eigenvalues r,
+scaled to at most 1. The result is R^(-p)·X, with p = (1 - H)/2.
+
+Schulz's iteration for the inverse, E ← gE - (g - 1)E², starts at E = R. It multiplies
+small eigenvalues by g and draws the others to 1, so after k products (1 - E)² is a
+smooth step: 1 for r well below g^(-k), and 0 above. A weighted sum of these steps is
+a smooth staircase, and heights of g^(kp) make it follow r^(-p).
+
+H enters only through the heights, and so costs nothing. At H = 1 they are all 1, and
+the sum is exactly the identity. Beyond its last step the staircase is flat, so the
+smallest singular values are only multiplied by a constant.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from optax.contrib import MuonDimensionNumbers
+
+from powergrad_optax import _checks, _trees
+from powergrad_optax._spectral.leaves import side_sizes, sides
+
+# g. A larger one reaches lower, but leaves a ripple that a negative H magnifies.
+_GROWTH = 2.6
+# The steps at the two ends lack neighbours, and these factors make up for that.
+_FIRST, _LAST = 0.75, 1.8
+
+# By default a GPU or TPU rounds the operands to 11 or 8 bits. A gradient of low rank
+# would then gain false directions, which the power raises above the true ones.
+_matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+# Under `jit`, a model's many leaves of one shape are traced once.
+@functools.partial(jax.jit, static_argnames=("axes", "ns_steps"))
+def spectral_power(
+    x: jax.Array, H: _checks.Scalar, axes: MuonDimensionNumbers, ns_steps: int
+) -> jax.Array:
+    """The power of each matrix in `x`, at a root mean square of 1."""
+    power = functools.partial(_leaf_power, axes=axes, ns_steps=ns_steps)
+    sharding = jax.typeof(x).sharding
+    if explicit := sharding.mesh.explicit_axes:
+        # An explicit mesh would refuse a product over a sharded axis.
+        power = jax.sharding.auto_axes(power, axes=explicit, out_sharding=sharding)
+    return power(x, H)
+
+
+def _leaf_power(
+    x: jax.Array, H: _checks.Scalar, axes: MuonDimensionNumbers, ns_steps: int
+) -> jax.Array:
+    # A matrix and its transpose have the same power, so take the cheaper order.
+    rows, columns = sorted(sides(axes))
+    last = range(x.ndim - len(rows + columns), x.ndim)
+    moved = jnp.moveaxis(_trees.widen(x), rows + columns, last)
+    # The axes of a stack are not merged, so that they stay sharded as they are.
+    matrices = moved.reshape(
+        *moved.shape[: last[0]], *side_sizes((rows, columns), x.shape)
+    )
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        powered = _matrix_power(matrices, H, ns_steps).reshape(moved.shape)
+    return jnp.moveaxis(powered, last, rows + columns).astype(x.dtype)
+
+
+def _matrix_power(X: jax.Array, H: _checks.Scalar, ns_steps: int) -> jax.Array:
+    # With entries of at most 1, no square overflows and the largest do not underflow.
+    largest = jnp.max(jnp.abs(lax.stop_gradient(X)), (-2, -1), keepdims=True)
+    X /= jnp.where(largest == 0, 1, largest)
+    is_wide = X.shape[-2] <= X.shape[-1]
+    R = _matmul(X, X.mT.conj()) if is_wide else _matmul(X.mT.conj(), X)
+    F = _inverse_power(_normalize(R), H, products=2 * ns_steps)
+    powered = _matmul(F, X) if is_wide else _matmul(X, F)
+    return _normalize(powered, norm=(X.shape[-2] * X.shape[-1]) ** 0.5)
+
+
+def _inverse_power(R: jax.Array, H: _checks.Scalar, products: int) -> jax.Array:
+    """About R^((H - 1)/2), times a constant."""
+    real = R.real.dtype
+    edges = _GROWTH ** np.arange(products + 1.0)
+    edges[[0, -1]] *= _FIRST, _LAST
+    heights = edges.astype(real) ** ((1 - jnp.asarray(H, real)) / 2)
+    identity = jnp.eye(R.shape[-1], dtype=R.dtype)
+
+    def add_step(
+        carry: tuple[jax.Array, jax.Array], rise: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
+        E, total = carry
+        square = _matmul(E, E)  # Squaring 1 - E would round E's small entries away.
+        total += rise * (identity - 2 * E + square)
+        return (_GROWTH * E - (_GROWTH - 1) * square, total), None
+
+    first = R, jnp.zeros_like(R) + heights[0] * identity
+    (_, total), _ = lax.scan(add_step, first, jnp.diff(heights))
+    return total
+
+
+def _normalize(A: jax.Array, norm: float = 1.0) -> jax.Array:
+    """Scales each matrix to this Frobenius norm, unless it is zero."""
+    squares = jnp.sum((A * A.conj()).real, (-2, -1), keepdims=True)
+    return A * (norm * lax.rsqrt(jnp.where(squares == 0, 1, squares)))
