@@ -34,6 +34,21 @@ def widen(x: jax.Array) -> jax.Array:
     return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
 
 
+def is_box(node: Any) -> bool:
+    """Whether it wraps one value, as `nnx.Param` and Linen's `Partitioned` do."""
+    children = jax.tree.leaves_with_path(node, lambda child: child is not node)
+    return [keys for keys, _ in children] == [(jax.tree_util.GetAttrKey("value"),)]
+
+
+def unbox(tree: Any) -> Any:
+    def content(node: Any) -> Any:
+        return (
+            jax.tree.leaves(node, lambda x: x is not node)[0] if is_box(node) else node
+        )
+
+    return jax.tree.map(content, tree, is_leaf=is_box)
+
+
 def where_frozen(gradients: Any, frozen: Any, live: Any) -> Any:
     """Takes each subtree from `frozen` where it has no gradient, else from `live`."""
     return jax.tree.map(
@@ -45,7 +60,7 @@ def where_frozen(gradients: Any, frozen: Any, live: Any) -> Any:
     )
 
 
-def _without_frozen(gradients: Any, tree: Any) -> Any:
+def without_frozen(gradients: Any, tree: Any) -> Any:
     return jax.tree.map(
         lambda g, x: None if is_frozen(g) else x, gradients, tree, is_leaf=is_frozen
     )
@@ -60,7 +75,7 @@ def skip_frozen(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, optax.OptState]:
         old = {field: getattr(state, field) for field in fields}
-        live = {field: _without_frozen(updates, old[field]) for field in fields}
+        live = {field: without_frozen(updates, old[field]) for field in fields}
         result, new = tx.update(updates, state._replace(**live), params)
         whole = {f: where_frozen(updates, old[f], getattr(new, f)) for f in fields}
         return result, new._replace(**whole)  # pyright: ignore[reportAttributeAccessIssue]
@@ -82,7 +97,7 @@ def stable_dtypes(tx: optax.GradientTransformation) -> optax.GradientTransformat
     def update(
         updates: optax.Updates, state: optax.OptState, params: Any = None, **extra: Any
     ) -> tuple[optax.Updates, optax.OptState]:
-        live = _without_frozen(updates, updates)
+        live = without_frozen(updates, updates)
         # Optax's bias correction, for one, fails under strict promotion.
         with jax.numpy_dtype_promotion("standard"):
             live, new = inner.update(live, state, params, **extra)

@@ -1,6 +1,6 @@
 """`optax.trace`, with a state that may be as narrow as 8 bits."""
 
-import math
+import functools
 from typing import Any, NamedTuple
 
 import chex
@@ -11,10 +11,7 @@ import optax
 from jax import lax
 
 from powergrad_optax import _checks, _trees
-
-_LARGEST_CODE = 127
-# The fewest values that share a float32 scale, which then adds 0.1 bytes to each.
-_SLICE = 40
+from powergrad_optax._optimizers.quantization import decode, encode, find_scale
 
 
 class QuantizedTraceState(NamedTuple):
@@ -29,8 +26,9 @@ def trace(
     decay: chex.Numeric, nesterov: bool, dtype: Any
 ) -> optax.GradientTransformation:
     """The update comes from the momentum before it is rounded to `dtype`."""
-    decay, dtype = _checks.decay("momentum", decay), _checked_dtype(dtype)
-    exact = optax.trace(decay, nesterov)
+    exact = optax.trace(_checks.decay("momentum", decay), nesterov)
+    dtype = _checked_dtype(dtype)
+    is_quantized = dtype == jnp.int8
 
     def init(params: optax.Params) -> optax.OptState:
         if dtype is not None and any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
@@ -39,34 +37,54 @@ def trace(
                 " parameters. Leave it at None."
             )
         zeros = optax.tree.zeros_like(params, dtype)
-        if dtype != jnp.int8:
+        if not is_quantized:
             return optax.TraceState(zeros)
-        scales = jax.tree.map(lambda x: _scale(x).astype(jnp.float32), zeros)
-        return QuantizedTraceState(jnp.zeros([], jnp.int32), zeros, scales)
+        scale = jax.tree.map(lambda x: find_scale(x).astype(jnp.float32), zeros)
+        # In its leaf's box, Flax would shard a scale along its axes of size 1.
+        return QuantizedTraceState(jnp.zeros([], jnp.int32), zeros, _trees.unbox(scale))
 
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, optax.OptState]:
-        old = optax.TraceState(jax.tree.map(_trees.widen, state.trace))
-        result, new = exact.update(updates, old)
-        rounded = jax.tree.map(_round, new.trace, state.trace, updates)
-        return result, optax.TraceState(rounded)
-
-    def update_quantized(
-        updates: optax.Updates, state: Any, params: optax.Params | None = None
-    ) -> tuple[optax.Updates, optax.OptState]:
-        old = optax.TraceState(jax.tree.map(_decode, state.trace, state.scale))
-        result, new = exact.update(updates, old)
-        scales = jax.tree.map(_scale, new.trace)
-        codes = jax.tree.map(lambda m, s: _encode(m, s, state.count), new.trace, scales)
-        return result, QuantizedTraceState(
-            optax.safe_increment(state.count), codes, scales
+        if isinstance(state, QuantizedTraceState) != is_quantized:
+            raise ValueError(
+                f"This state was made with another momentum_dtype than {dtype}."
+            )
+        return (_update_codes if is_quantized else _update_floats)(
+            exact, updates, state
         )
 
-    if dtype == jnp.int8:
-        tx = optax.GradientTransformation(init, update_quantized)
-        return _trees.skip_frozen(tx, "trace", "scale")
-    return _trees.skip_frozen(optax.GradientTransformation(init, update), "trace")
+    return optax.GradientTransformation(init, update)
+
+
+def _update_floats(
+    exact: Any, updates: optax.Updates, state: Any
+) -> tuple[optax.Updates, optax.TraceState]:
+    old = _trees.without_frozen(updates, state.trace)
+    result, new = exact.update(
+        updates, optax.TraceState(jax.tree.map(_trees.widen, old))
+    )
+    rounded = jax.tree.map(_round, new.trace, old, updates)
+    return result, optax.TraceState(_trees.where_frozen(updates, state.trace, rounded))
+
+
+def _update_codes(
+    exact: Any, updates: optax.Updates, state: Any
+) -> tuple[optax.Updates, QuantizedTraceState]:
+    old_scale = _restructure(state.scale, like=state.trace)
+    old = _trees.without_frozen(updates, jax.tree.map(decode, state.trace, old_scale))
+    result, new = exact.update(updates, optax.TraceState(old))
+    scale = jax.tree.map(find_scale, new.trace)
+    codes = jax.tree.map(functools.partial(encode, count=state.count), new.trace, scale)
+    return result, QuantizedTraceState(
+        optax.safe_increment(state.count),
+        _trees.where_frozen(updates, state.trace, codes),
+        _restructure(_trees.where_frozen(updates, old_scale, scale), like=state.scale),
+    )
+
+
+def _restructure(tree: Any, like: Any) -> Any:
+    return jax.tree.structure(like).unflatten(jax.tree.leaves(tree))
 
 
 def _checked_dtype(given: Any) -> np.dtype | None:
@@ -91,42 +109,3 @@ def _round(momentum: jax.Array, old: jax.Array, gradient: jax.Array) -> jax.Arra
     # Where the decay is under half a spacing, the nearest value would be the old one.
     lower = lax.nextafter(lax.stop_gradient(old), jnp.zeros_like(old))
     return jnp.where((gradient == 0) & (new == old), lower, new)
-
-
-def _scale(x: jax.Array) -> jax.Array:
-    """The largest magnitude in each slice. The leading axes, of a stack, come last."""
-    last = tuple(range(x.ndim))
-    choices = last[-1:], last[-2:-1], *(last[i:] for i in reversed(last))
-    fits = (axes for axes in choices if math.prod(x.shape[i] for i in axes) >= _SLICE)
-    return jnp.max(jnp.abs(x), next(fits, last), keepdims=True, initial=0)
-
-
-def _decode(code: jax.Array, scale: jax.Array) -> jax.Array:
-    return code * (scale / _LARGEST_CODE)
-
-
-def _encode(momentum: jax.Array, scale: jax.Array, count: jax.Array) -> jax.Array:
-    """Rounds up or down so that the mean over the steps is right.
-
-    Rounded to the nearest, a small code would never decay, and a small gradient
-    would never move one.
-    """
-    exact = momentum / jnp.where(scale == 0, 1, scale) * _LARGEST_CODE
-    code = jnp.floor(exact + _dither(momentum.shape, count))
-    return jnp.clip(code, -_LARGEST_CODE, _LARGEST_CODE).astype(jnp.int8)
-
-
-def _dither(shape: tuple[int, ...], count: jax.Array) -> jax.Array:
-    """Numbers in [0, 1) that look random in space, and spread evenly in time.
-
-    Each is a hash of its index, plus `count` times the golden ratio. Unlike
-    `jax.random`, this needs no memory of its own on a CPU.
-    """
-    golden = np.uint32(2**32 * (5**0.5 - 1) / 2)
-    bits = jnp.zeros(shape, jnp.uint32)
-    for axis in range(len(shape)):
-        bits = (bits + lax.broadcasted_iota(jnp.uint32, shape, axis)) * golden
-        bits = (bits ^ (bits >> 15)) * golden
-    return ((bits + count.astype(jnp.uint32) * golden) >> 16).astype(
-        jnp.float32
-    ) / 2**16

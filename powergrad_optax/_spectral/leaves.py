@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from jax.tree_util import GetAttrKey, keystr
 from optax.contrib import MuonDimensionNumbers
 
 from powergrad_optax import _trees
@@ -44,11 +45,10 @@ def flatten(tree: Any) -> list[Leaf]:
     leaves = []
     for keys, value in jax.tree.leaves_with_path(tree, visit, is_leaf_takes_path=True):
         owner = type(nodes[keys[:-1]]).__name__
-        # Flax boxes an array as `.value`, and `nnx.Optimizer` unboxes it after `init`.
-        is_value = keys[-1:] == (jax.tree_util.GetAttrKey("value"),)
-        if is_value and len(jax.tree.leaves(nodes[keys[:-1]], _is_leaf)) == 1:
+        # `nnx.Optimizer` shows Flax's boxes to `init`, and bare arrays to `update`.
+        if keys and keys[-1] == GetAttrKey("value") and _trees.is_box(nodes[keys[:-1]]):
             keys, owner = keys[:-1], ""
-        path = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
+        path = tuple(keystr((key,), simple=True) for key in keys)
         leaves.append(Leaf(path, value, owner))
     return leaves
 

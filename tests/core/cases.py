@@ -5,11 +5,12 @@ import functools
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import powergrad_optax as pg
 
-# Each takes an exponent. This eps is a normal number in float16.
+# The paper's. Each takes an exponent. This eps is a normal number in float16.
 OPTIMIZERS = {
     "h_gd": lambda H=0.5: pg.h_gd(0.01, H),
     "h_nag": lambda H=0.5: pg.h_nag(0.01, H),
@@ -23,13 +24,26 @@ TRANSFORMATIONS = {
     "power_gradient": lambda H=0.5: pg.power_gradient(lambda n: H + 0.01 * n),
     "track_orbit": lambda H=0.5: optax.chain(pg.power_gradient(H), pg.track_orbit()),
 }
-# Each of these descends.
-DESCENTS = OPTIMIZERS | {
-    name: lambda H=0.5, make=make: optax.chain(make(H), optax.scale(-0.01))
-    for name, make in TRANSFORMATIONS.items()
+# The tests' exponents run from 0 to 1.5, and a matrix's from -1 to 1.
+AFTER_MOMENTUM = {
+    "h_muon": lambda H=0.5: pg.h_muon(0.01, H - 0.75),
+    "power_step": lambda H=0.5: pg.power_step(0.01, H),
 }
+SPECTRAL = {
+    "scale_by_spectral_power": lambda H=0.5: pg.scale_by_spectral_power(H - 0.75)
+}
+# Each of these descends.
+DESCENTS = (
+    OPTIMIZERS
+    | AFTER_MOMENTUM
+    | {
+        name: lambda H=0.5, make=make: optax.chain(make(H), optax.scale(-0.01))
+        for name, make in (TRANSFORMATIONS | SPECTRAL).items()
+    }
+)
 # Each of ours, with nothing after it.
-BARE = OPTIMIZERS | TRANSFORMATIONS
+BARE = OPTIMIZERS | AFTER_MOMENTUM | TRANSFORMATIONS | SPECTRAL
+ON_MATRICES = "h_muon", *SPECTRAL
 
 
 @functools.cache
@@ -47,6 +61,12 @@ def some_params(dtype=jnp.float32):
         "w": jnp.linspace(-2, 3, 16, dtype=dtype).reshape(8, 2),
         "b": jnp.array([0.0, 1.5, -0.25], dtype),
     }
+
+
+def layer_params(dtype=jnp.float32):
+    """`some_params` with a real matrix, of full rank and with one zero."""
+    w = 3 * np.sin(np.arange(32.0) ** 2).reshape(8, 4)
+    return some_params(dtype) | {"w": jnp.asarray(w, dtype)}
 
 
 def bowl(params):

@@ -1,4 +1,4 @@
-"""The paper's update rules in NumPy float64. It shares no code with the package."""
+"""The update rules in NumPy float64. It shares no code with the package."""
 
 import numpy as np
 
@@ -34,3 +34,19 @@ def trajectory(method, theta, rate, steps, H=0.5, gradient=beale_gradient):
             theta = theta - rate(t) * (m / (1 - b1**t)) / (np.sqrt(s_hat) + eps)
         path.append(theta)
     return np.array(path)
+
+
+def spectral_power(x, H):
+    """By an SVD, at a root mean square of 1. `x` may be a stack, and has full rank."""
+    x = np.asarray(x, complex if np.iscomplexobj(x) else float)
+    u, s, vh = np.linalg.svd(x, full_matrices=False)
+    y = (u * s[..., None, :] ** H) @ vh
+    return y / np.sqrt(np.mean(abs(y) ** 2, (-2, -1), keepdims=True))
+
+
+def momenta(gradients, decay, nesterov=True):
+    """What follows the momentum sees, for each gradient."""
+    m = 0
+    for g in np.asarray(gradients, float):
+        m = decay * m + g
+        yield g + decay * m if nesterov else m

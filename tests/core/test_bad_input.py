@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from optax.contrib import MuonDimensionNumbers
 
 import powergrad_optax as pg
 from tests.core.cases import OPTIMIZERS, run
@@ -17,11 +18,17 @@ BUILDERS = [
     pg.exponent_schedule,
     pg.power_gradient,
     *(functools.partial(getattr(pg, name), learning_rate=0.1) for name in OPTIMIZERS),
+    functools.partial(pg.power_step, learning_rate=0.1),
+    functools.partial(pg.h_muon, learning_rate=0.1),
+    pg.scale_by_spectral_power,
 ]
 ADAMS = [pg.h_adam, pg.ht_adam, pg.h_amsgrad]
 NEVER = [np.nan, np.inf, True, np.True_, jnp.array(True), "0.5", None, 1j, [0.5]]
 NEVER += [np.array([0.5]), jnp.ones(2)]
-BAD = dict.fromkeys(["H", "H0", "eps", "eps_root"], (*NEVER, -0.5, jnp.array(-1.0)))
+BAD = dict.fromkeys(
+    ["H", "H0", "eps", "eps_root", "weight_decay", "adam_scale"],
+    (*NEVER, -0.5, jnp.array(-1.0)),
+)
 BAD |= dict.fromkeys(["b1", "b2", "b3", "momentum"], (*NEVER, -0.5, 1, 1.5))
 BAD["learning_rate"] = NEVER
 
@@ -31,7 +38,10 @@ def test_the_error_names_the_argument_the_value_and_the_range(build):
     names = [name for name in inspect.signature(build).parameters if name in BAD]
     assert names
     for name in names:
-        for value in BAD[name]:
+        is_spectral = name == "H" and "ns_steps" in inspect.signature(build).parameters
+        for value in (
+            (*NEVER, -1.001, 1.001, jnp.array(2)) if is_spectral else BAD[name]
+        ):
             with pytest.raises((TypeError, ValueError), match=f"^{name} must") as error:
                 build(**{name: value})
             assert "real number" in str(error.value)
@@ -70,3 +80,58 @@ def test_float8_moments_are_checked_too(make):
     tx, zeros = make(0.1, eps=1e-4), jnp.zeros(2, jnp.float8_e4m3fn)
     with pytest.raises(ValueError, match=r"eps=.*float8"):
         jax.eval_shape(tx.update, zeros, tx.init(zeros))
+
+
+@pytest.mark.parametrize("steps", [0, -1, 8, 100, 4.0, True, "4"])
+def test_ns_steps_out_of_range(steps):
+    for build in pg.scale_by_spectral_power, functools.partial(pg.h_muon, 0.1):
+        with pytest.raises((TypeError, ValueError), match=r"^ns_steps .* from 1 to 7"):
+            build(ns_steps=steps)
+
+
+@pytest.mark.parametrize(
+    "dtype", [jnp.uint8, jnp.int32, bool, jnp.complex64, "int7", 8]
+)
+def test_momentum_dtypes_that_cannot_work(dtype):
+    for build in pg.h_muon, pg.power_step:
+        with pytest.raises((TypeError, ValueError), match=r"^momentum_dtype must"):
+            build(0.1, momentum_dtype=dtype)
+
+
+@pytest.mark.parametrize("dtype", [jnp.int8, jnp.bfloat16, jnp.float32])
+def test_a_real_momentum_refuses_complex_parameters(dtype):
+    with pytest.raises(ValueError, match="complex"):
+        pg.h_muon(0.1, momentum_dtype=dtype).init(jnp.ones((4, 4), jnp.complex64))
+
+
+def test_a_schedule_that_leaves_the_range_is_refused_outside_jit():
+    tx = pg.h_muon(0.1, lambda count: -2.0)
+    with pytest.raises(ValueError, match="H must"):
+        tx.update(jnp.eye(4), tx.init(jnp.eye(4)))
+
+
+@pytest.mark.parametrize("build", [pg.h_muon, pg.power_step])
+def test_weight_decay_asks_for_the_parameters(build):
+    tx = build(0.1, weight_decay=0.1)
+    with pytest.raises(ValueError, match="weight_decay needs the parameters"):
+        tx.update(jnp.eye(4), tx.init(jnp.eye(4)))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("ns_steps", 3),
+        ("momentum_dtype", jnp.int8),
+        ("matrices", pg.matrix_axes),
+        ("matrices", lambda p: pg.matrix_axes(p, {"w": MuonDimensionNumbers(1, 0)})),
+    ],
+)
+def test_injection_asks_for_static_args(name, value):
+    def first_step(tx):
+        params = {"w": jnp.eye(4)}
+        return jax.jit(tx.update)(params, tx.init(params), params)[0]["w"]
+
+    with pytest.raises(TypeError, match=f'static_args="{name}"'):
+        first_step(optax.inject_hyperparams(pg.h_muon)(0.1, **{name: value}))
+    tx = optax.inject_hyperparams(pg.h_muon, static_args=name)(0.1, **{name: value})
+    np.testing.assert_allclose(first_step(tx), -0.04 * np.eye(4), rtol=1e-5)

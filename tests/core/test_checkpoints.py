@@ -10,19 +10,47 @@ from pathlib import Path
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
 
 import powergrad_optax as pg
-from tests.core.cases import DESCENTS, run, shared, some_params
+from tests.core.cases import (
+    DESCENTS,
+    OPTIMIZERS,
+    TRANSFORMATIONS,
+    layer_params,
+    run,
+    shared,
+    some_params,
+)
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "states"
+# Each has its optimizer and its first parameters.
+CASES = {
+    name: (
+        shared(name),
+        some_params if name in OPTIMIZERS | TRANSFORMATIONS else layer_params,
+    )
+    for name in DESCENTS
+} | {
+    "h_muon_int8": (pg.h_muon(0.01, -0.25, momentum_dtype=jnp.int8), layer_params),
+    "power_step_int8": (
+        pg.power_step(0.01, 0.1, momentum_dtype=jnp.int8),
+        layer_params,
+    ),
+    "scale_by_spectral_power_schedule": (
+        pg.scale_by_spectral_power(lambda n: -0.1 * n),
+        layer_params,
+    ),
+}
 
 
-def snapshot(tx):
-    params, state = run(tx, some_params())
+def snapshot(name):
+    tx, first = CASES[name]
+    params, state = run(tx, first())
     later, _ = run(tx, params, state=state)
     return {"params": params, "state": state, "later": later}
 
@@ -33,31 +61,32 @@ def save(path, tree):
         saver.save(path.resolve(), jax.device_get(tree))
 
 
-def resume(path, tx):
+def resume(path, name):
     """The saved tree, and the parameters after three more steps from it."""
-    params = some_params()
+    tx, first = CASES[name]
+    params = first()
     like = jax.device_get({"params": params, "state": tx.init(params), "later": params})
     with ocp.StandardCheckpointer() as loader:
         saved = loader.restore(path.resolve(), like)
     return saved, run(tx, saved["params"], state=saved["state"])[0]
 
 
-@pytest.mark.parametrize("name", DESCENTS)
+@pytest.mark.parametrize("name", CASES)
 def test_a_restored_run_continues_bit_for_bit(tmp_path, name):
-    before = snapshot(shared(name))
+    before = snapshot(name)
     save(tmp_path / "run", before)
-    saved, continued = resume(tmp_path / "run", shared(name))
+    saved, continued = resume(tmp_path / "run", name)
     chex.assert_trees_all_equal(saved, before)
     chex.assert_trees_all_equal(continued, before["later"])
 
 
-@pytest.mark.parametrize("name", DESCENTS)
+@pytest.mark.parametrize("name", CASES)
 def test_stored_states_keep_their_meaning(name):
-    saved, continued = resume(FIXTURES / name, shared(name))
+    saved, continued = resume(FIXTURES / name, name)
     assert not np.allclose(saved["params"]["w"], saved["later"]["w"])
     # Another processor or compiler may round differently.
     chex.assert_trees_all_close(continued, saved["later"], rtol=1e-5)
-    chex.assert_trees_all_close(saved, snapshot(shared(name)), rtol=1e-5)
+    chex.assert_trees_all_close(saved, snapshot(name), rtol=1e-5)
 
 
 def test_a_pickle_that_names_older_modules_loads():
@@ -68,8 +97,8 @@ def test_a_pickle_that_names_older_modules_loads():
 
 
 if __name__ == "__main__":
-    for name, make in DESCENTS.items():
+    for name in CASES:
         if not (FIXTURES / name).exists():
-            save(FIXTURES / name, snapshot(make()))
+            save(FIXTURES / name, snapshot(name))
             # Orbax's marker of a finished save would name this machine's path.
             (FIXTURES / name / "commit_success.txt").write_text("")

@@ -17,15 +17,17 @@ from jax.sharding import PartitionSpec as P
 
 import powergrad_optax as pg
 from tests.core.cases import (
+    AFTER_MOMENTUM,
     BARE,
     DESCENTS,
+    ON_MATRICES,
     OPTIMIZERS,
     assert_close,
     bowl,
+    layer_params,
     readings,
     run,
     shared,
-    some_params,
     step,
     walk,
 )
@@ -51,29 +53,29 @@ def test_jit_compiles_once_and_agrees_with_eager(make):
         traces.append(None)
         return step(tx, params, state)
 
-    fast = slow = some_params(), tx.init(some_params())
+    fast = slow = layer_params(), tx.init(layer_params())
     for _ in range(3):
         fast, slow = jitted(*fast), step(tx, *slow)
     assert len(traces) == 1
     assert_close(fast, slow)
-    assert bowl(fast[0]) < bowl(some_params())
+    assert bowl(fast[0]) < bowl(layer_params())
 
 
 def test_vmap_over_parameters(make):
-    starts = jnp.array([[1.0, -2], [0, 0.5]])
+    starts = jnp.stack([layer_params()["w"], layer_params()["w"] ** 2 / 8])
     batched = jax.vmap(lambda p: run(make(), p)[0])(starts)
     assert_close(batched, jnp.stack([walk(make(), p)[0] for p in starts]))
 
 
 def test_vmap_over_H(make):
-    exponents, start = [0.0, 0.5, 1.0, 1.2], jnp.array([3.0, 0, -0.5])
+    exponents, start = [0.0, 0.5, 1.0, 1.2], layer_params()["w"]
     batched = jax.vmap(lambda H: run(make(H), start)[0])(jnp.array(exponents))
     assert_close(batched, jnp.stack([walk(make(H), start)[0] for H in exponents]))
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_scan_and_cond_keep_dtypes(x64, name, dtype):
-    tx, params = (BARE[name](jnp.float64(0.7)), some_params(dtype)["w"])
+    tx, params = (BARE[name](jnp.float64(0.7)), layer_params(dtype)["w"])
     first = params, tx.init(params)
 
     def maybe(carry, go):
@@ -87,7 +89,7 @@ def test_scan_and_cond_keep_dtypes(x64, name, dtype):
 
 @pytest.mark.parametrize("chained", [False, True])
 def test_extra_arguments_are_ignored(name, chained):
-    tx, params = BARE[name](), some_params()
+    tx, params = BARE[name](), layer_params()
     tx = optax.chain(tx, optax.identity()) if chained else tx
     got = tx.update(params, tx.init(params), params, value=1.0, unheard_of="x")
     chex.assert_trees_all_equal(got, tx.update(params, tx.init(params), params))
@@ -95,8 +97,8 @@ def test_extra_arguments_are_ignored(name, chained):
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 def test_inject_hyperparams(name, dtype):
-    factory, params = getattr(pg, name), some_params(dtype)["w"]
-    args = [0.01] if name in OPTIMIZERS else []
+    factory, params = getattr(pg, name), layer_params(dtype)["w"]
+    args = [0.01] if name in OPTIMIZERS | AFTER_MOMENTUM else []
     tx = optax.inject_hyperparams(factory, hyperparam_dtype=jnp.float32)(*args)
     state = tx.init(params)
     changed = {
@@ -110,7 +112,7 @@ def test_inject_hyperparams(name, dtype):
 
 
 def test_multi_steps_takes_the_power_of_the_mean(make):
-    tx, params = optax.MultiSteps(make(), 2), some_params()["w"]
+    tx, params = optax.MultiSteps(make(), 2), layer_params()["w"]
     update = jax.jit(tx.update)
     _, state = update(optax.tree.scale(3, params), tx.init(params), params)
     got, _ = update(optax.tree.scale(-1, params), state, params)
@@ -118,34 +120,35 @@ def test_multi_steps_takes_the_power_of_the_mean(make):
 
 
 def test_masked(make):
-    tx, params = optax.masked(make(), {"w": True, "b": False}), some_params()
+    tx, params = optax.masked(make(), {"w": True, "b": False}), layer_params()
     got, _ = tx.update(params, tx.init(params), params)
     want, _ = make().update(params, make().init(params), params)
     assert_close(got, {"w": want["w"], "b": params["b"]})
 
 
+@pytest.mark.filterwarnings("ignore:No parameter is a matrix")  # In the bias's group.
 def test_partition_gives_each_group_its_exponent(make):
-    exponents, params = {"w": 0.5, "b": 1.2}, some_params()
+    exponents, params = {"w": 0.5, "b": 1.2}, layer_params()
     tx = optax.partition(jax.tree.map(make, exponents), {"w": "w", "b": "b"})
     want = {key: walk(make(H), params[key])[0] for key, H in exponents.items()}
     assert_close(walk(tx, params)[0], want)
 
 
 def test_non_finite_gradients_stay_visible(make):
-    tx, params = make(), jnp.ones(2)
+    tx, params = make(), layer_params()["w"]
     guarded = optax.apply_if_finite(tx, 5)
     update = jax.jit(guarded.update)
     for bad in np.nan, np.inf, -np.inf:
-        grads = jnp.array([bad, 1])
-        assert not jnp.isfinite(tx.update(grads, tx.init(params))[0][0])
+        grads = params.at[0, 0].set(bad)
+        assert not jnp.isfinite(tx.update(grads, tx.init(params))[0][0, 0])
         updates, state = update(grads, guarded.init(params), params)
-        assert updates.tolist() == [0, 0]
+        assert not updates.any()
         chex.assert_trees_all_equal(state.inner_state, tx.init(params))
 
 
 def test_map_params_finds_the_parameter_shaped_state(make):
     tx = make()
-    state = tx.init(some_params())
+    state = tx.init(layer_params())
     marked = optax.tree.map_params(tx, lambda _: "found", state)
     for mark, leaf in zip(*map(jax.tree.leaves, (marked, state)), strict=True):
         assert isinstance(mark, str) == (leaf.ndim > 0)
@@ -153,24 +156,30 @@ def test_map_params_finds_the_parameter_shaped_state(make):
 
 def test_init_under_eval_shape(make):
     tx = make()
-    shapes = jax.eval_shape(tx.init, jax.eval_shape(some_params))
-    chex.assert_trees_all_equal_shapes_and_dtypes(shapes, tx.init(some_params()))
+    shapes = jax.eval_shape(tx.init, jax.eval_shape(layer_params))
+    chex.assert_trees_all_equal_shapes_and_dtypes(shapes, tx.init(layer_params()))
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("H", [0.5, 0.7])
 def test_sharding_is_kept_without_communication(name, make, H, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
-    tx, plain = make(H), some_params()["w"]
+    # A matrix that is split must communicate, so this is a stack of eight.
+    layers = jax.tree.map(
+        lambda x: jnp.stack([x + i for i in range(8)]), layer_params()
+    )
+    tx, plain = make(H), layers | {"b": layers["w"][:, 0]}
     want, _ = tx.update(plain, tx.init(plain), plain)
     with jax.set_mesh(mesh):
         params = jax.device_put(plain, NamedSharding(mesh, P("x")))
         args = params, tx.init(params), params
         compiled = jax.jit(tx.update).lower(*args).compile()
         updates, state = compiled(*args)
-    assert_close(np.asarray(updates), np.asarray(want))
+    assert_close(updates, want)
     for leaf in jax.tree.leaves((updates, state)):
-        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(params.sharding, 2)
+        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(
+            params["w"].sharding, leaf.ndim
+        )
     traffic = re.findall(r"(\S+) (all-[a-z-]+|collective-\w+)\(", compiled.as_text())
     # A norm over the whole tree needs one sum of a scalar; the power needs nothing.
     assert traffic == ([("f32[]", "all-reduce")] if name == "track_orbit" else [])
@@ -178,7 +187,10 @@ def test_sharding_is_kept_without_communication(name, make, H, axis_type):
 
 def test_inside_shard_map(name):
     mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
-    tx, params = BARE[name](0.7), some_params()
+    tx, params = BARE[name](0.7), layer_params()
+    if name in ON_MATRICES:  # Each device must hold whole matrices.
+        w = params["w"] + jnp.arange(8.0).reshape(4, 2, 1, 1) / 8
+        params = {"w": w, "b": w[:, :, 0]}
 
     def steps(params):
         first = params, tx.init(params)
@@ -188,7 +200,7 @@ def test_inside_shard_map(name):
         return params, state, readings(state, params)
 
     def specs(tree):
-        return jax.tree.map(lambda x: P("x", "y") if x.ndim == 2 else P(), tree)
+        return jax.tree.map(lambda x: P("x", "y") if x.ndim >= 2 else P(), tree)
 
     moved, state = walk(tx, params)
     want = moved, state, readings(state, moved)
@@ -203,8 +215,8 @@ def test_init_takes_abstract_parameters_and_their_sharding(make, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
     sharding = NamedSharding(mesh, P("x"))
     dtypes = [jnp.float32, jnp.bfloat16, jnp.int32]
-    shapes = [jax.ShapeDtypeStruct((8, 2), d, sharding=sharding) for d in dtypes]
-    want = jax.device_get(make().init([jnp.ones((8, 2), d) for d in dtypes]))
+    shapes = [jax.ShapeDtypeStruct((8, 4), d, sharding=sharding) for d in dtypes]
+    want = jax.device_get(make().init([jnp.ones((8, 4), d) for d in dtypes]))
     with jax.set_mesh(mesh):
         state = make().init(shapes)
     chex.assert_trees_all_equal(jax.device_get(state), want, strict=True)
@@ -213,20 +225,25 @@ def test_init_takes_abstract_parameters_and_their_sharding(make, axis_type):
 
 
 def test_export_with_symbolic_sizes(name):
-    tx, params = BARE[name](0.7), some_params()
+    tx, params = BARE[name](0.7), layer_params()
 
     def steps(params):
         params, state = walk(tx, params, 2)
         return params, readings(state, params)
 
     shapes = jax.export.symbolic_args_specs(params, {"w": "n, m", "b": "k"})
-    exported = jax.export.export(jax.jit(steps))(shapes)
-    assert_close(exported.call(params), steps(params))
+    export = jax.export.export(jax.jit(steps))
+    if name in ON_MATRICES:  # The reading and the shorter side depend on the sizes.
+        with pytest.raises(jax.errors.InconclusiveDimensionOperation):
+            export(shapes)
+        shapes = jax.export.symbolic_args_specs(params, {"w": "_, _", "b": "k"})
+    assert_close(export(shapes).call(params), steps(params))
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.complex64])
 def test_debugging_raises_no_false_alarm(name, dtype):
-    params = jnp.array([0, -1e-37, 1e3], dtype)
+    values = jnp.array([0, -1e-37, 1e3, 0], dtype)
+    params = [values, jnp.diag(values), jnp.zeros((4, 4), dtype)]
     for H in 0, 0.5, 0.7, 1.5:
         with jax.debug_infs(True), jax.debug_nans(True), jax.disable_jit():
             moved, state = walk(BARE[name](H), params, 2)
@@ -239,7 +256,7 @@ def test_strict_promotion(x64, name):
         params, state = walk(BARE[name](0.7), params, 2)
         return params, readings(state, params)["point"]
 
-    params = [jax.ShapeDtypeStruct((2, 2), d) for d in [*FLOATS, jnp.complex64]]
+    params = [jax.ShapeDtypeStruct((4, 4), d) for d in [*FLOATS, jnp.complex64]]
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         for got in jax.eval_shape(steps, params):
             chex.assert_trees_all_equal_dtypes(got, params)
@@ -247,38 +264,38 @@ def test_strict_promotion(x64, name):
 
 @pytest.mark.parametrize("subtree", [False, True])
 def test_a_parameter_without_a_gradient_stands_still(name, subtree):
-    tx, params = BARE[name](), some_params()
+    tx, params = BARE[name](), layer_params()
     params["b"] = [params["b"]] * 2 if subtree else params["b"]
     params, before = walk(tx, params, 1)
     updates, after = tx.update(params | {"b": None}, before, params)
     assert updates["b"] is None
     assert_close(updates["w"], tx.update(params, before, params)[0]["w"])
     chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
-    for field in "mu", "nu", "lookahead":
+    for field in "mu", "nu", "lookahead", "trace":
         if (old := optax.tree.get(before, field)) is not None:
             chex.assert_trees_all_equal(optax.tree.get(after, field)["b"], old["b"])
 
 
 def test_lookahead_may_reset_the_state(make):
     tx = optax.lookahead(make(), 2, 1.0, reset_state=True)
-    params = optax.LookaheadParams.init_synced(some_params())
+    params = optax.LookaheadParams.init_synced(layer_params())
     state = tx.init(params)
     for _ in range(2):
         updates, state = tx.update(optax.tree.scale(2, params.fast), state, params)
         params = optax.apply_updates(params, updates)
-    assert_close(params.slow, walk(make(), some_params(), 2)[0])
-    assert_close(state.fast_state, make().init(some_params()))
+    assert_close(params.slow, walk(make(), layer_params(), 2)[0])
+    assert_close(state.fast_state, make().init(layer_params()))
 
 
 def test_numpy_and_python_leaves(make):
-    params = {"w": np.asarray(some_params()["w"], float), "b": 1.5}
+    params = {"w": np.asarray(layer_params()["w"], float), "b": 1.5}
     state = jax.device_get(make().init(params))
     want = walk(make(), jax.tree.map(jnp.float32, params))
     assert_close(walk(make(), params, state=state), want)
 
 
 def test_flax_nnx(make):
-    model = nnx.Linear(8, 2, rngs=nnx.Rngs(0))
+    model = nnx.Linear(8, 4, rngs=nnx.Rngs(0))
     want, _ = walk(make(), nnx.state(model))
     optimizer = nnx.Optimizer(model, make(), wrt=nnx.Param)
 
@@ -292,7 +309,7 @@ def test_flax_nnx(make):
 
 
 def test_flax_linen(make):
-    model, x = flax.linen.Dense(2), jnp.ones((4, 8))
+    model, x = flax.linen.Dense(4), jnp.eye(8) + 0.25
     params = model.init(jax.random.key(0), x)
 
     def loss(params):
@@ -306,14 +323,14 @@ def test_flax_linen(make):
 
 def test_trees_with_none_empty_and_masked_leaves(name, make):
     extras = {"activation": None, "empty": jnp.zeros((0, 2)), "m": optax.MaskedNode()}
-    params, state = walk(make(), some_params() | extras)
-    assert_close(params, run(shared(name), some_params())[0] | extras)
+    params, state = walk(make(), layer_params() | extras)
+    assert_close(params, run(shared(name), layer_params())[0] | extras)
     assert pg.eval_params(state, params)["activation"] is None
 
 
 def test_integer_parameters_with_float0_gradients(name):
     tx = BARE[name]()
-    params = {"n": jnp.arange(2), "x": jnp.ones(2)}
+    params = {"n": jnp.ones((4, 4, 4), int), "x": layer_params()["w"]}
     grads = jax.grad(lambda p: bowl(p["x"]), allow_int=True)(params)
     updates, _ = tx.update(grads, tx.init(params), params)
     assert updates["n"].dtype == jax.dtypes.float0

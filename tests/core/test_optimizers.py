@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import powergrad_optax as pg
 from tests.core import reference
-from tests.core.cases import DESCENTS, OPTIMIZERS, run, some_params, step
+from tests.core.cases import DESCENTS, ON_MATRICES, OPTIMIZERS, run, some_params, step
 
 # θ on Beale's function from (1, 1) with η = 0.001, from a second NumPy program.
 AFTER_1_AND_50 = {
@@ -98,7 +98,7 @@ def test_complex_parameters_move_along_their_phase(name):
     assert_allclose(rotated, real * phase, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", DESCENTS)
+@pytest.mark.parametrize("name", [x for x in DESCENTS if x not in ON_MATRICES])
 def test_gradient_with_respect_to_H(x64, name):
     def final_loss(H):
         tx = DESCENTS[name](H)

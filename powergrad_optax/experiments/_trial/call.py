@@ -72,6 +72,7 @@ def trial(
             `factory(learning_rate=schedule)`. The first is the baseline. One bare
             factory is compared with itself behind the power, with H = 0.5, 0.75 and
             1.2. By default: Adam, Adam with b2 = 0.99, and `h_adam` with those H.
+            A bare `h_muon` is compared with Adam, at H = 0, -0.25 and -0.5.
         schedule: `schedule(rate, steps)` returns an Optax schedule. By default it
             rises from 0 over a twentieth of the steps, and falls linearly to 0.
         seeds: How many fresh seeds run at each final rate; from 2 to 10,000.

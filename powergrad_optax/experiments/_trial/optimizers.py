@@ -14,6 +14,7 @@ from powergrad_optax.experiments._runs.arguments import read_optimizers
 Factory = Callable[..., Any]
 
 _EXPONENTS = 0.5, 0.75, 1.2
+_SPECTRAL_EXPONENTS = -0.25, -0.5
 _LIBRARIES = {"optax": optax, "optax.contrib": optax.contrib, "pg": pg}
 _UNKNOWN = "factory(learning_rate=SCHEDULE)"
 _NORMALISE = (
@@ -75,9 +76,28 @@ def _defaults() -> dict[str, Entry]:
     for H in _EXPONENTS:
         powered = _entry(partial(pg.h_adam, H=H))
         entries[f"h-adam, H={H}"] = powered._replace(without_power=plain)
-    short_memory = _entry(partial(optax.adam, b1=0.95, b2=0.95))
-    nadam = _entry(partial(optax.adam, b1=0.95, b2=0.99, nesterov=True))
-    return entries | {
+    return entries | _adam_rivals()
+
+
+def _muon_variants(factory: Factory) -> dict[str, Entry]:
+    """H = 0 is Muon, and so stands for no power. An H of the user's own is added."""
+    plain = "h-muon, H=0"
+    entries = {
+        "adam": _entry(optax.adam),
+        plain: _entry(functools.partial(factory, H=0)),
+    }
+    own = getattr(factory, "keywords", {}).get("H", 0)
+    for H in *_SPECTRAL_EXPONENTS, own:
+        name = "h-muon, H scheduled" if callable(H) else f"h-muon, H={H:g}"
+        powered = _entry(functools.partial(factory, H=H))
+        entries.setdefault(name, powered._replace(without_power=plain))
+    return entries | _adam_rivals()
+
+
+def _adam_rivals() -> dict[str, Entry]:
+    short_memory = _entry(functools.partial(optax.adam, b1=0.95, b2=0.95))
+    nadam = _entry(functools.partial(optax.adam, b1=0.95, b2=0.99, nesterov=True))
+    return {
         "adam, b1=b2=0.95": short_memory._replace(is_rival=True),
         "nadam, normalised": _normalised(nadam),
     }
@@ -85,6 +105,8 @@ def _defaults() -> dict[str, Entry]:
 
 def _variants(factory: Factory) -> dict[str, Entry]:
     function = factory.func if isinstance(factory, functools.partial) else factory
+    if function is pg.h_muon:
+        return _muon_variants(factory)
     name, plain = getattr(function, "__name__", ""), _entry(factory)
     name = name if name.isidentifier() else "factory"
     entries = {name: plain}

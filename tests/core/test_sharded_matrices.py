@@ -1,0 +1,88 @@
+"""Matrices that are split over devices, and stacks of them."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import powergrad_optax as pg
+
+STACK = {"up": {"kernel": ((4, 8, 48), P("x")), "bias": ((4, 48), P("x"))}}
+SPLIT = {
+    "wide": {"kernel": ((16, 48), P("x", "y"))},
+    "tall": {"kernel": ((41, 16), P(None, ("x", "y")))},
+    "query": {"kernel": ((16, 4, 4), P("y", "x"))},
+    "conv": {"kernel": ((3, 3, 4, 16), P(None, None, "y", "x"))},
+}
+
+
+def each(f, layout):
+    return jax.tree.map(lambda x: f(*x), layout, is_leaf=lambda x: isinstance(x, tuple))
+
+
+def draw(shape, spec):
+    return np.random.default_rng(shape).standard_normal(shape).astype(np.float32)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("dtype", [None, jnp.int8])
+@pytest.mark.parametrize("layout", [STACK, SPLIT], ids=["stack", "split"])
+def test_sharded_parameters_give_the_unsharded_result(layout, dtype, axis_type):
+    def two_steps(update, state, params):
+        return update(params, update(params, state, params)[1], params)
+
+    tx, plain = (
+        pg.h_muon(1.0, weight_decay=0.1, momentum_dtype=dtype),
+        each(draw, layout),
+    )
+    want = two_steps(jax.jit(tx.update), tx.init(plain), plain)[0]
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(axis_type,) * 2)
+    with jax.set_mesh(mesh):
+        params = jax.device_put(
+            plain, each(lambda _, spec: NamedSharding(mesh, spec), layout)
+        )
+        first = tx.init(params)
+        # A compiled step takes its own state back only if the shardings stay.
+        compiled = jax.jit(tx.update).lower(params, first, params).compile()
+        updates, state = two_steps(compiled, first, params)
+    chex.assert_trees_all_close(*jax.device_get((updates, want)), atol=1e-5)
+    for tree in updates, optax.tree.get(state, "trace"):
+        for name, layer in tree.items():
+            got, leaf = layer["kernel"], params[name]["kernel"]
+            assert got.sharding.is_equivalent_to(leaf.sharding, leaf.ndim)
+    traffic = re.findall(r" (all-[a-z-]+|collective-\w+)\(", compiled.as_text())
+    assert bool(traffic) == (layout is SPLIT)
+
+
+def test_under_shard_map_each_block_is_a_matrix_of_its_own():
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+    x = draw((8, 16), None)
+
+    def power(x):
+        return pg.scale_by_spectral_power().update(x, ())[0]
+
+    got = jax.jit(jax.shard_map(power, mesh=mesh, in_specs=P("x"), out_specs=P("x")))(x)
+    np.testing.assert_allclose(got, np.vstack([power(x[:4]), power(x[4:])]), atol=1e-4)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("dtype", [None, jnp.int8])
+def test_nnx_variables_with_sharding_annotations(dtype, axis_type):
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(axis_type,) * 2)
+    init = nnx.with_partitioning(nnx.initializers.normal(1.0), ("x", "y"))
+    with jax.set_mesh(mesh):
+        model = nnx.Linear(16, 48, kernel_init=init, rngs=nnx.Rngs(0))
+        before = np.asarray(model.kernel[...])
+        optimizer = nnx.Optimizer(
+            model, pg.h_muon(1.0, 1, momentum_dtype=dtype), wrt=nnx.Param
+        )
+        nnx.jit(lambda m, o: o.update(m, nnx.state(m)))(model, optimizer)
+    step = 0.2 * before / np.sqrt(np.mean(before**2))
+    np.testing.assert_allclose(model.kernel[...], before - step, atol=1e-5)
