@@ -19,6 +19,8 @@ from benchmarks.timing import header, interleave, main, ratio, row
 
 Gradient = Callable[[Any, Any], Any]
 SIZES = {"1M": 1 << 20, "16M": 1 << 24}
+# At this rate the gradients keep their size for as long as the timing takes.
+RATE = 1e-5
 
 
 def one_liner(x: jax.Array, H: Any) -> jax.Array:
@@ -84,11 +86,9 @@ def power() -> None:
 
 
 def compile_step(
-    first: optax.GradientTransformation, gradient: Gradient, params: Any, inputs: Any
+    tx: optax.GradientTransformation, gradient: Gradient, params: Any, inputs: Any
 ) -> tuple[Callable[[], Any], int, float]:
     """A call that takes the next step, its scratch bytes, and its compilation time."""
-    # At this rate the gradients keep their size for as long as the timing takes.
-    tx = optax.chain(first, optax.adam(1e-5))
 
     def step(params: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
         updates, state = tx.update(gradient(params, inputs), state, params)
@@ -113,7 +113,7 @@ def compare_steps(
     calls, scratch, compiling, moments = {}, {}, {}, {}
     for name, first in POWERS.items():
         calls[name], scratch[name], compiling[name] = compile_step(
-            first, gradient, params, inputs
+            optax.chain(first, optax.adam(RATE)), gradient, params, inputs
         )
         mu = jax.tree.leaves(optax.tree.get(calls[name]()[1], "mu"))
         moments[name] = np.concatenate([np.ravel(m)[:1000] for m in mu])

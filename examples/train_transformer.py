@@ -31,10 +31,10 @@ def muon_on_our_axes(learning_rate: optax.Schedule) -> optax.GradientTransformat
 
 # Each has its steps, and the peak learning rate that `--tune` found best for it.
 OPTIMIZERS: dict[str, tuple[Callable[..., Any], int, float]] = {
-    "NAdamW": (optax.nadamw, 1500, 0.01),
-    "Optax's Muon": (optax.contrib.muon, 1000, 0.01),
-    "Optax's Muon, our axes": (muon_on_our_axes, 1000, 0.01),
-    "h_muon": (pg.h_muon, 1000, 0.01),
+    "NAdamW": (optax.nadamw, 900, 0.01),
+    "Optax's Muon": (optax.contrib.muon, 600, 0.01),
+    "Optax's Muon, our axes": (muon_on_our_axes, 600, 0.01),
+    "h_muon": (pg.h_muon, 600, 0.01),
 }
 
 
@@ -63,7 +63,7 @@ def loss(params: Any, windows: Any) -> jax.Array:
 
 
 def python_reference() -> bytes:
-    """Topics repeat each other, so each paragraph is kept once, lest it be held out too."""
+    """Each paragraph is kept once, or held-out ones would be trained on too."""
     paragraphs = (
         " ".join(x.split()) for x in "\n\n".join(topics.values()).split("\n\n")
     )
@@ -103,21 +103,19 @@ def train(tx: Any, steps: int, seeds: list[int], windows: np.ndarray) -> list[An
 
 
 def tune(name: str, windows: np.ndarray) -> float:
-    """On a validation set from the training text, so that the held-out text stays unseen."""
+    """It validates on a part of the training text, and never sees the held-out one."""
     from powergrad_optax import experiments
 
     make, steps, rate = OPTIMIZERS[name]
-    seen, validation = (
-        windows[: len(windows) * 9 // 10],
-        windows[len(windows) * 9 // 10 + CONTEXT :],
-    )
+    cut = len(windows) * 9 // 10
+    validation = windows[cut + CONTEXT :: CONTEXT][:1000]
     result = experiments.trial(
         lambda params, batch, key: loss(params, batch),
         init,
         steps,
-        data=seen,
+        data=windows[:cut],
         batch_size=BATCH,
-        evaluate=lambda params: loss(params, validation[::CONTEXT][:1000]),
+        evaluate=lambda params: loss(params, validation),
         optimizers={name: make},
         schedule=schedule,
         learning_rate=rate,

@@ -81,19 +81,18 @@ def _inverse_power(R: jax.Array, H: _checks.Scalar, products: int) -> jax.Array:
     edges = _GROWTH ** np.arange(products + 1.0)
     edges[[0, -1]] *= _FIRST, _LAST
     heights = edges.astype(real) ** ((1 - jnp.asarray(H, real)) / 2)
-    identity = jnp.eye(R.shape[-1], dtype=R.dtype)
 
     def add_step(
         carry: tuple[jax.Array, jax.Array], rise: jax.Array
     ) -> tuple[tuple[jax.Array, jax.Array], None]:
         E, total = carry
-        square = _matmul(E, E)  # Squaring 1 - E would round E's small entries away.
-        total += rise * (identity - 2 * E + square)
+        # (1 - E)² is expanded, lest E's small entries round away. Its 1 comes last.
+        square = _matmul(E, E)
+        total += rise * (square - 2 * E)
         return (_GROWTH * E - (_GROWTH - 1) * square, total), None
 
-    first = R, jnp.zeros_like(R) + heights[0] * identity
-    (_, total), _ = lax.scan(add_step, first, jnp.diff(heights))
-    return total
+    (_, total), _ = lax.scan(add_step, (R, jnp.zeros_like(R)), jnp.diff(heights))
+    return total + heights[-1] * jnp.eye(R.shape[-1], dtype=R.dtype)
 
 
 def _normalize(A: jax.Array, norm: float = 1.0) -> jax.Array:

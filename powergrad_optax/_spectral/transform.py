@@ -11,7 +11,7 @@ from powergrad_optax import _checks, _trees
 from powergrad_optax._spectral.axes import resolve, warn_if_no_matrix
 from powergrad_optax._spectral.power import spectral_power
 
-_DEFAULT_STEPS = 4
+_DEFAULT_STEPS = 5
 # Each step reaches 2.6 times lower. With more, H = -1 would raise float32's own
 # rounding errors above a gradient of low rank.
 _MOST_STEPS = 7
@@ -39,7 +39,7 @@ def scale_by_spectral_power(
             1 keeps the direction, and 0 orthogonalizes as Muon does.
         matrices: A tree like the parameters, of `optax.contrib.MuonDimensionNumbers`
             and `None`, or a function that returns one. By default, `matrix_axes`.
-        ns_steps: The Newton–Schulz steps, from 1 to 7, and by default 4. Each takes
+        ns_steps: The Newton–Schulz steps, from 1 to 7, and by default 5. Each takes
             two products, and reaches singular values that are 2.6 times smaller.
 
     Returns:
