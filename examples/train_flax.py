@@ -3,7 +3,8 @@
 This physics-informed network learns a damped oscillation from its equation alone.
 Its gradients are exact, which is where the power can pay. Two rivals run beside
 default Adam: Adam with h_adam's b2, and Adam with both of its decays tuned, which
-does at least as well as the power. docs/low-noise.md has the measurements.
+does at least as well as the power of each component (docs/low-noise.md). `h_muon`
+takes the power of the hidden layers' singular values instead (docs/matrices.md).
 """
 
 import argparse
@@ -26,6 +27,7 @@ OPTIMIZERS = {
     "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0273),
     "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0391),
     "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0364),
+    "h_muon": (pg.h_muon, 0.0119),
 }
 
 # The equation is u'' + 4u' + 404u = 0, with u = 1 and u' = 0 at the start.

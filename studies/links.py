@@ -6,8 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-import powergrad_optax as pg
-
 Transformation = optax.GradientTransformation
 Factory = Callable[..., Transformation]
 
@@ -24,16 +22,3 @@ def with_norm(tree: optax.Updates, norm: Any) -> optax.Updates:
 
 def normalise() -> Transformation:
     return optax.stateless(lambda gradient, params: with_norm(gradient, 1))
-
-
-def after_momentum(
-    learning_rate: optax.ScalarOrSchedule,
-    H: float,
-    weight_decay: float = 0.0,
-) -> Transformation:
-    return optax.chain(
-        optax.trace(0.9, nesterov=True),
-        pg.power_gradient(H),
-        optax.add_decayed_weights(weight_decay),
-        optax.scale_by_learning_rate(learning_rate),
-    )

@@ -3,9 +3,10 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from matplotlib import pyplot
 
-from examples import first_trial, train_flax
+from examples import first_trial, train_flax, train_transformer
 
 
 def test_the_true_solution_has_no_loss():
@@ -17,13 +18,16 @@ def test_the_true_solution_has_no_loss():
 
 
 def test_the_power_beats_default_adam_on_other_seeds(tmp_path, capsys, monkeypatch):
-    two = {name: train_flax.OPTIMIZERS[name] for name in ("Adam", "h_adam, H=0.75")}
-    monkeypatch.setattr(train_flax, "OPTIMIZERS", two)
+    names = "Adam", "h_adam, H=0.75", "h_muon"
+    three = {name: train_flax.OPTIMIZERS[name] for name in names}
+    monkeypatch.setattr(train_flax, "OPTIMIZERS", three)
     picture = tmp_path / "new" / "learnt.png"
     train_flax.main(["--seeds", *"56789", "--picture", str(picture)])
     pyplot.close("all")
-    adam, power = map(float, re.findall(r"median +([\d.]+)%", capsys.readouterr().out))
+    medians = re.findall(r"median +([\d.]+)%", capsys.readouterr().out)
+    adam, power, spectral = map(float, medians)
     assert power < adam / 2
+    assert spectral < power
     assert pyplot.imread(picture).std() > 0
 
 
@@ -32,3 +36,35 @@ def test_the_first_trial_decides(capsys):
     assert 'The power helps: "h-adam, H=0.5"' in " ".join(
         capsys.readouterr().out.split()
     )
+
+
+def test_the_transformer_s_held_out_text_is_unseen():
+    lines = train_transformer.python_reference().splitlines()
+    assert len(set(lines)) == len(lines) > 1000
+    seen, held_out = train_transformer.split(bytes(9000) + b"x" * 1000)
+    assert not seen.any() and held_out.all()
+
+
+def test_the_transformer_learns_faster_with_h_muon(capsys, monkeypatch):
+    """At a tenth of the steps. docs/matrices.md has the whole runs."""
+    short = {
+        name: (make, steps // 10, rate)
+        for name, (make, steps, rate) in train_transformer.OPTIMIZERS.items()
+        if "our axes" not in name
+    }
+    monkeypatch.setattr(train_transformer, "OPTIMIZERS", short)
+    train_transformer.main([])
+    *rivals, ours = map(float, re.findall(r" ([\d.]+)$", capsys.readouterr().out, re.M))
+    assert len(rivals) == 2 and ours < min(rivals)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("lost", "Cannot read"), ("short", "needs 3,200")]
+)
+def test_the_transformer_refuses_a_text_that_cannot_serve(
+    tmp_path, capsys, name, message
+):
+    (tmp_path / "short").write_text("Too short.")
+    with pytest.raises(SystemExit):
+        train_transformer.main(["--text", str(tmp_path / name)])
+    assert message in capsys.readouterr().err

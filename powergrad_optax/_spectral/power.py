@@ -14,6 +14,8 @@ smallest singular values are only multiplied by a constant.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +42,9 @@ def spectral_power(
     x: jax.Array, H: _checks.Scalar, axes: MuonDimensionNumbers, ns_steps: int
 ) -> jax.Array:
     """The power of each matrix in `x`, at a root mean square of 1."""
-    power = functools.partial(_leaf_power, axes=axes, ns_steps=ns_steps)
+    power: Callable[..., Any] = functools.partial(
+        _leaf_power, axes=axes, ns_steps=ns_steps
+    )
     sharding = jax.typeof(x).sharding
     if explicit := sharding.mesh.explicit_axes:
         # An explicit mesh would refuse a product over a sharded axis.

@@ -31,8 +31,8 @@ def scale_by_spectral_power(
     not matter. A zero matrix stays zero, and other leaves pass unchanged.
 
     It takes only matrix products, and is approximate. For H ≥ -0.5, the singular
-    values are proportional to $s^H$ within a factor of 1.5, down to a seventieth of
-    $(\sum s^4)^{1/4}$. Below that the map falls linearly to 0.
+    values are proportional to $s^H$ within a factor of 1.45, down to
+    $(\sum s^4)^{1/4} / 180$. Below that the map falls linearly to 0.
 
     Args:
         H: The exponent, in [-1, 1], or a schedule that maps the update count to it.
@@ -81,7 +81,7 @@ def scale_by_spectral_power(
     return optax.with_extra_args_support(optax.GradientTransformation(init, update))
 
 
-def checked_arguments(H: Any, ns_steps: Any) -> tuple[optax.ScalarOrSchedule, int]:
+def checked_arguments(H: Any, ns_steps: Any) -> tuple[Any, int]:
     _checks.static("ns_steps", ns_steps)
     ns_steps = _DEFAULT_STEPS if ns_steps is None else ns_steps
     message = (

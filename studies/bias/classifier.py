@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 import powergrad_optax as pg
-from studies.links import Factory, after_momentum, behind
+from studies.links import Factory, behind
 from studies.runner import Row
 
 STEPS, LONG = 10_000, 40_000
@@ -20,7 +20,7 @@ OPTIMIZERS = {
     **{f"H={H}": functools.partial(pg.h_adam, H=H) for H in (0.5, 0.75, 1.2)},
     "the sign": behind(pg.power_gradient(0), ADAM),
     **{f"clipped at {x}": behind(optax.clip_by_global_norm(x), ADAM) for x in (1, 0.1)},
-    "H=0.5 after the momentum": functools.partial(after_momentum, H=0.5),
+    "H=0.5 after the momentum": functools.partial(pg.power_step, H=0.5),
 }
 
 Examples = tuple[np.ndarray, np.ndarray]

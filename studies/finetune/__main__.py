@@ -30,7 +30,7 @@ from studies.files import DataError
 from studies.finetune import encoder as bert
 from studies.finetune import report, texts, training
 from studies.finetune.training import Settings
-from studies.links import Factory, after_momentum, behind
+from studies.links import Factory, behind
 from studies.runner import Study
 
 DECAY = 0.01
@@ -39,7 +39,7 @@ OPTIMIZERS = {
     "adamw": ADAMW,
     **{f"adamw, H={H}": behind(pg.power_gradient(H), ADAMW) for H in (0.5, 0.75, 1.2)},
     "momentum, H=0.1 after": functools.partial(
-        after_momentum, H=0.1, weight_decay=DECAY
+        pg.power_step, H=0.1, weight_decay=DECAY
     ),
     "lion": functools.partial(optax.lion, weight_decay=DECAY),
 }

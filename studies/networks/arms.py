@@ -8,7 +8,7 @@ import optax
 from optax.contrib import MuonDimensionNumbers
 
 import powergrad_optax as pg
-from studies.links import Factory, Transformation, after_momentum, behind, normalise
+from studies.links import Factory, Transformation, behind, normalise
 
 CLIP = optax.clip_by_global_norm(1.0)
 # The share of each weight that a step at the peak rate removes from the transformer.
@@ -30,7 +30,7 @@ def for_images() -> list[dict[str, Factory]]:
         adamws[f"adamw, b2={b2}"] = functools.partial(adamw, b2=b2)
     adamws["adamw, clipped"] = behind(CLIP, adamw)
     adamws["adamw, normalised"] = behind(normalise(), adamw)
-    sgds["sgd, H=0.5 after"] = functools.partial(after_momentum, H=0.5)
+    sgds["sgd, H=0.5 after"] = functools.partial(pg.power_step, H=0.5)
     sgds["sgd, clipped"] = behind(CLIP, sgd)
     return [adamws, sgds, amsgrads]
 
@@ -54,8 +54,8 @@ def for_text(steps: int) -> list[dict[str, Factory]]:
         "adamw, nesterov": arm(adamw, nesterov=True),
         "adamw, nesterov, normalised": arm(adamw, normalise(), nesterov=True),
         "lion": arm(optax.lion),
-        "momentum": arm(after_momentum, H=1),
-        **{f"momentum, H={H} after": arm(after_momentum, H=H) for H in (0, 0.1, 0.5)},
+        "momentum": arm(pg.power_step, H=1),
+        **{f"momentum, H={H} after": arm(pg.power_step, H=H) for H in (0, 0.1, 0.5)},
     }
     against_muon = {"muon": arm(muon), "muon, H=0.9": arm(muon, pg.power_gradient(0.9))}
     return [against_adamw, against_muon]

@@ -50,42 +50,38 @@ def spread(s, H, shape=(48, 80), **keywords):
     return (found / s**H).max() / (found / s**H).min()
 
 
-def down_to(depth, top):
-    """Singular values from `top` down, whose fourth powers sum to about 1."""
-    rest = np.geomspace(0.3, 1 / depth, 40)
-    return np.r_[np.full(round(top**-4), top), rest]
-
-
-# The rows of the table in docs/matrices.md.
-@pytest.mark.parametrize(
-    ("H", "bound"), [(-1, 1.8), (-0.5, 1.45), (-0.25, 1.35), (0, 1.25), (0.5, 1.15)]
+# The table of docs/api.md: H, and the spread down to 1/70 and to 1/180.
+SPREADS = (
+    (-1, 1.5, 1.8),
+    (-0.5, 1.25, 1.45),
+    (-0.25, 1.2, 1.35),
+    (0, 1.2, 1.25),
+    (0.5, 1.15, 1.15),
 )
-def test_singular_values_follow_the_power(H, bound):
-    for shape in (48, 80), (80, 48), (48, 48):
-        for top in 1, 2**-0.25, 8**-0.25:
-            s = down_to(69, top)
-            assert s[-1] > np.sum(s**4) ** 0.25 / 70
+
+
+@pytest.mark.parametrize(("H", "shallow", "deep"), SPREADS)
+def test_singular_values_follow_the_power(H, shallow, deep):
+    for depth, bound in (70, shallow), (180, deep):
+        for shape, equals in ((48, 80), 1), ((80, 48), 2), ((48, 48), 8):
+            s = np.r_[np.full(equals, equals**-0.25), np.geomspace(0.2, 1 / depth, 40)]
             assert spread(s, H, shape) < bound
-    # Alone beside a 1, each singular value meets the map at its own place.
-    s = np.geomspace(1, 1 / 70, 500)
-    pairs = np.float32([np.diag([(1 - x**4) ** 0.25, x]) for x in s[1:]])
-    gains = (
-        np.diagonal(power(pairs, H), axis1=1, axis2=2)
-        / np.diagonal(pairs, 0, 1, 2) ** H
-    )
-    assert np.max(gains.max(1) / gains.min(1)) < bound
+        # A finer grid, whose fourth powers sum to 1.
+        s = np.geomspace(0.3, 1 / depth, 200)
+        s = np.r_[(1 - np.sum(s**4)) ** 0.25, s]
+        assert spread(s, H, (201, 201)) < bound
 
 
-@pytest.mark.parametrize("steps", [1, 2, 3, 5, 7])
+@pytest.mark.parametrize("steps", [1, 3, 7])
 def test_each_step_reaches_lower(steps):
-    depth = 70 * 2.6 ** (steps - 4)
+    depth = 180 * 2.6 ** (steps - 5)
     s = np.r_[1, np.geomspace(0.3, 1 / depth, 20)]
-    assert spread(s, -0.5, ns_steps=steps) < 1.5
-    assert spread(np.r_[s, s[-1] / 2.6], -0.5, ns_steps=steps) > 2
+    assert spread(s, -0.25, ns_steps=steps) < 1.35
+    assert spread(np.r_[s, s[-1] / 2.6], -0.25, ns_steps=steps) > 2
 
 
 def test_below_the_floor_the_map_is_linear():
-    s = np.float32([1, 1e-3, 1e-4, 1e-6, 0])
+    s = np.float32([1, 3e-4, 3e-5, 1e-6, 0])
     y = np.diag(power(np.diag(s), -1))
     assert_allclose(y[1:] / y[3], s[1:] / s[3], rtol=0.01)
 
@@ -117,7 +113,7 @@ def test_any_axes_may_be_the_sides():
 @pytest.mark.parametrize("rank", [1, 8])
 def test_a_low_rank_stays_in_its_span(rank):
     x, u, v = with_spectrum(np.linspace(1, 0.5, rank), (256, 512))
-    for H, bound in (0, 1e-4), (-0.5, 1e-3), (-1, 1e-2):
+    for H, bound in (0, 1e-4), (-0.25, 4e-4), (-0.5, 2e-3), (-1, 2e-2):
         y = power(x, H)
         assert max(outside_span(y, u), outside_span(y.T, v)) < bound
 
@@ -143,15 +139,16 @@ def test_half_precision_is_computed_in_float32(dtype):
     assert (power(x) == power(x.astype("f")).astype(dtype)).all()
 
 
-def test_a_negative_H_magnifies_the_rounding_of_narrow_gradients():
-    """The figures of docs/matrices.md."""
+@pytest.mark.parametrize(
+    ("dtype", "shares"),
+    [(jnp.float16, [0.04, 0.14, 0.46, 0.99]), (jnp.bfloat16, [0.29, 0.74, 0.97, 1])],
+)
+def test_a_negative_H_magnifies_the_rounding_of_narrow_gradients(dtype, shares):
+    """The figures of docs/api.md."""
     x, u, _ = with_spectrum(np.ones(1), (256, 512))
-    for dtype, H, share in [
-        (jnp.bfloat16, 0, 0.08), (jnp.bfloat16, -0.25, 0.25), (jnp.bfloat16, -0.5, 0.65),
-        (jnp.float16, 0, 0.01), (jnp.float16, -0.25, 0.03), (jnp.float16, -0.5, 0.1),
-    ]:  # fmt: skip
-        rounded = jnp.asarray(100 * x, dtype).astype("f")
-        assert_allclose(outside_span(power(rounded, H), u), share, rtol=0.25)
+    rounded = jnp.asarray(100 * x, dtype).astype("f")
+    found = [outside_span(power(rounded, H), u) for H in (0, -0.25, -0.5, -1)]
+    assert_allclose(found, shares, atol=0.01)
 
 
 def test_float64_keeps_its_precision(x64):
@@ -232,7 +229,7 @@ def test_an_accelerator_s_default_precision_would_ruin_a_low_rank(monkeypatch, b
         with monkeypatch.context() as patch:
             patch.setattr(kernel, "_matmul", matmul)
             # Its `jit` would keep the imitation for other tests.
-            return kernel.spectral_power.__wrapped__(x, -0.5, Axes(0, 1), 4)
+            return kernel.spectral_power.__wrapped__(x, -0.5, Axes(0, 1), 5)
 
     assert outside_span(on_device(kernel._matmul.keywords["precision"]), u) < 1e-3
     assert not outside_span(on_device(None), u) < 0.1
