@@ -12,6 +12,14 @@ def is_frozen(gradient: Any) -> bool:
     return gradient is None or getattr(gradient, "dtype", None) == jax.dtypes.float0
 
 
+def is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def is_absent(node: Any) -> bool:
+    return is_frozen(node) or is_masked(node)
+
+
 def is_inexact(x: Any) -> bool:
     return jnp.issubdtype(getattr(x, "dtype", type(x)), jnp.inexact)
 
@@ -63,6 +71,13 @@ def where_frozen(gradients: Any, frozen: Any, live: Any) -> Any:
 def without_frozen(gradients: Any, tree: Any) -> Any:
     return jax.tree.map(
         lambda g, x: None if is_frozen(g) else x, gradients, tree, is_leaf=is_frozen
+    )
+
+
+def without_stateless(gradients: Any, state: Any) -> Any:
+    """Drops the gradients of integer parameters, which have `None` for a state."""
+    return jax.tree.map(
+        lambda g, s: None if s is None else g, gradients, state, is_leaf=is_frozen
     )
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -59,7 +58,7 @@ class _Kernel(NamedTuple):
 
 
 def _leaf_power(x: Any, H: _checks.Scalar, tuned: bool) -> Any:
-    if _trees.is_frozen(x) or isinstance(x, optax.MaskedNode):
+    if _trees.is_absent(x):
         return x
     x = _trees.to_inexact(x)
     if isinstance(H, float) and H == 1:

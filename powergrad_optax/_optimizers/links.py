@@ -71,4 +71,6 @@ def _widen(gradient: Any) -> Any:
 
 
 def _narrow(gradient: Any, update: Any) -> Any:
-    return gradient if update is None else update.astype(gradient.dtype)
+    if _trees.is_frozen(gradient):
+        return gradient
+    return jnp.zeros_like(gradient) if update is None else update.astype(gradient.dtype)

@@ -50,9 +50,8 @@ def trace(
             raise ValueError(
                 f"This state was made with another momentum_dtype than {dtype}."
             )
-        return (_update_codes if is_quantized else _update_floats)(
-            exact, updates, state
-        )
+        step = _update_codes if is_quantized else _update_floats
+        return step(exact, _trees.without_stateless(updates, state.trace), state)
 
     return optax.GradientTransformation(init, update)
 
@@ -61,9 +60,8 @@ def _update_floats(
     exact: Any, updates: optax.Updates, state: Any
 ) -> tuple[optax.Updates, optax.TraceState]:
     old = _trees.without_frozen(updates, state.trace)
-    result, new = exact.update(
-        updates, optax.TraceState(jax.tree.map(_trees.widen, old))
-    )
+    wide = jax.tree.map(_trees.widen, old)
+    result, new = exact.update(updates, optax.TraceState(wide))
     rounded = jax.tree.map(_round, new.trace, old, updates)
     return result, optax.TraceState(_trees.where_frozen(updates, state.trace, rounded))
 

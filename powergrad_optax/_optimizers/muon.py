@@ -16,7 +16,7 @@ _ADAM_RMS = 0.2
 
 
 class ScaleByHMuonState(NamedTuple):
-    """Each part has `None` for the leaves of the other."""
+    """Each part has an `optax.MaskedNode` for the leaves of the other."""
 
     momentum: Any
     adam: Any
@@ -54,7 +54,8 @@ def h_muon(
         matrices: As in `scale_by_spectral_power`.
         ns_steps: As in `scale_by_spectral_power`.
         momentum_dtype: The dtype in which M is kept: a floating one, or `jnp.int8`
-            for at most 1.1 bytes a value. By default it is float32 or wider.
+            for at most 1.1 bytes a value. By default it is float32 or wider. A negative
+            H magnifies its rounding, most of all where gradients are of low rank.
         adam_scale: Adam's rate divided by η.
         b1: The decay of Adam's first moment, in [0, 1).
         b2: The decay of Adam's second moment, in [0, 1).
@@ -93,14 +94,20 @@ def h_muon(
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, ScaleByHMuonState]:
+        shapes = _parameter_shapes(state)
+        updates = _trees.without_stateless(updates, shapes)
         # A bias that has no gradient may still tell how to read its kernel.
-        known = _merge(state.momentum.trace, state.adam.mu)
-        axes = _spectral.resolve(matrices, _merge(updates, known))
+        layout = _trees.where_frozen(updates, shapes, updates)
+        axes = _spectral.resolve(matrices, layout)
+        adam_leaves = jax.tree.structure(_split(layout, axes)[1])
+        if adam_leaves != jax.tree.structure(state.adam.mu):
+            raise ValueError("This state was made for other matrices. Call init again.")
         ours, adams = _split(updates, axes)
+        weights = None if params is None else _split(params, axes)[0]
 
         ours, momentum_state = nesterov.update(ours, state.momentum)
         ours = _spectral.tree_power(ours, axes, H, state.adam.count, ns_steps)
-        ours, _ = decay.update(optax.tree.scale(_ADAM_RMS, ours), (), params)
+        ours, _ = decay.update(optax.tree.scale(_ADAM_RMS, ours), (), weights)
         adams, adam_state = adam.update(adams, state.adam)
         updates = _merge(ours, optax.tree.scale(adam_scale, adams))
         return updates, ScaleByHMuonState(momentum_state, adam_state)
@@ -110,13 +117,29 @@ def h_muon(
     )
 
 
+def _parameter_shapes(state: ScaleByHMuonState) -> Any:
+    arrays = _merge(state.momentum.trace, state.adam.mu)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, "float32"), arrays)
+
+
 def _split(tree: Any, axes: Any) -> tuple[Any, Any]:
-    """The matrices and the other leaves, each with `None` for those that it lacks."""
-    ours = jax.tree.map(
-        lambda x, a: x if a else None, tree, axes, is_leaf=_trees.is_frozen
+    """The matrices with the other leaves masked, and the reverse."""
+
+    def part(is_matrix: bool) -> Any:
+        return jax.tree.map(
+            lambda x, a: x if x is None or bool(a) == is_matrix else optax.MaskedNode(),
+            tree,
+            axes,
+            is_leaf=_trees.is_absent,
+        )
+
+    return part(True), part(False)
+
+
+def _merge(ours: Any, adams: Any) -> Any:
+    return jax.tree.map(
+        lambda x, y: y if _trees.is_masked(x) else x,
+        ours,
+        adams,
+        is_leaf=_trees.is_absent,
     )
-    return ours, _trees.where_frozen(ours, tree, jax.tree.map(lambda _: None, ours))
-
-
-def _merge(first: Any, second: Any) -> Any:
-    return _trees.where_frozen(first, second, first)

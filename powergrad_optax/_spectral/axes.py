@@ -1,5 +1,6 @@
 """The axes of a model's matrices: from our reading, the user's rules, or their tree."""
 
+import collections
 import functools
 import re
 import warnings
@@ -8,10 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 from optax.contrib import MuonDimensionNumbers
 
-from powergrad_optax import _checks
+from powergrad_optax import _checks, _trees
 from powergrad_optax._spectral import leaves, reading
 from powergrad_optax._spectral.leaves import Leaf
 
@@ -46,11 +46,9 @@ def matrix_axes(params: Any, rules: Mapping[str, Axes] | None = None) -> Any:
         >>> pg.matrix_axes(layers, {"kernel": None})
         {'bias': None, 'kernel': None}
     """
+    if isinstance(params, jax.Array) and (params.shape, params.dtype) == ((), np.int32):
+        _checks.static("matrices", params)  # It was called as a schedule, on a count.
     found = leaves.flatten(params)
-    if [leaf.path for leaf in found] == [()] and getattr(
-        params, "dtype", None
-    ) == np.int32:
-        _checks.static("matrices", params)  # It was taken for a schedule of the count.
     rules = {} if rules is None else rules
     _check_rules(rules, found)
     shapes = leaves.trained_shapes(found)
@@ -91,10 +89,8 @@ def resolve(matrices: Any, params: Any) -> Any:
             " matrices=lambda p: pg.matrix_axes(p, rules)."
         )
 
-    found = leaves.flatten(params)
-    return leaves.unflatten(
-        params, (look_up(x) if x.is_trained else None for x in found)
-    )
+    axes = [look_up(x) if x.is_trained else None for x in leaves.flatten(params)]
+    return leaves.unflatten(params, axes)
 
 
 def warn_if_no_matrix(axes: Any, params: Any) -> None:
@@ -111,7 +107,7 @@ def _check_rules(rules: Any, found: list[Leaf]) -> None:
         raise TypeError(
             f"rules must be a dict from regular expressions to axes, got {rules!r}."
         )
-    names = [leaf.name for leaf in found if leaf.value is not None or leaf.path]
+    names = [leaf.name for leaf in found]
     for rule in rules:
         try:
             pattern = re.compile(rule)
@@ -128,7 +124,7 @@ def _check_rules(rules: Any, found: list[Leaf]) -> None:
 
 def _fitted(axes: Any, leaf: Leaf) -> Axes:
     """The user's axes, checked against the leaf, hashable, and counted from 0."""
-    if axes is None or isinstance(axes, optax.MaskedNode):
+    if axes is None or _trees.is_masked(axes):
         return None
     if not isinstance(axes, MuonDimensionNumbers):
         raise TypeError(
@@ -137,11 +133,8 @@ def _fitted(axes: Any, leaf: Leaf) -> Axes:
         )
     _checks.static("matrices", axes)
     rank, (inputs, outputs) = len(leaf.shape), leaves.sides(axes)
-    both = inputs + outputs
-    in_range = all(isinstance(axis, int) and -rank <= axis < rank for axis in both)
-    if not (
-        inputs and outputs and in_range and len({a % rank for a in both}) == len(both)
-    ):
+    valid = {a % rank for a in inputs + outputs if type(a) is int and -rank <= a < rank}
+    if not inputs or not outputs or len(valid) < len(inputs + outputs):
         raise ValueError(
             f"{axes} does not fit {leaf.name!r}, of shape {leaf.shape}: each side needs"
             " axes of its own that the leaf has."
@@ -152,28 +145,27 @@ def _fitted(axes: Any, leaf: Leaf) -> Axes:
 
 
 def _ask_for_rules(unread: list[Leaf]) -> str:
+    # Each gives the axes of the inputs and of the outputs, from all of a leaf's.
     readings = {
-        "stacks of matrices, as under scan or vmap": lambda rank: (-2, -1),
-        "convolutions, with the outputs last": lambda rank: (
-            tuple(range(rank - 1)),
-            -1,
-        ),
-        "the first axis × all the others": lambda rank: (0, tuple(range(1, rank))),
-        "no matrices": lambda rank: None,
+        "stacks of matrices, as under scan or vmap": lambda a: (a[-2], a[-1]),
+        "convolutions, with the outputs last": lambda a: (a[:-1], a[-1]),
+        "stacks of such convolutions": lambda a: (a[1:-1], a[-1]),
+        "the first axis × the rest, as with the outputs first": lambda a: (0, a[1:]),
+        "no matrices": lambda a: None,
     }
     lines = ["Their names and shapes do not tell how to read these leaves as matrices:"]
-    lines += [f"  {leaf.name or 'the array'}, of shape {leaf.shape}" for leaf in unread]
+    names_by_rank = collections.defaultdict(list)
+    for leaf in unread:
+        lines.append(f"  {leaf.name or 'the array'}, of shape {leaf.shape}")
+        names_by_rank[len(leaf.shape)].append(re.escape(leaf.name))
     lines.append(
-        "Pass matrices=lambda p: pg.matrix_axes(p, rules), with a rule for each."
+        "Give each a rule, and pass matrices=lambda p: pg.matrix_axes(p, rules)."
     )
-    for meaning, sides_for in readings.items():
-        by_axes: dict[str, list[str]] = {}
-        for leaf in unread:
-            sides = sides_for(len(leaf.shape))
+    for meaning, choose in readings.items():
+        rules = []
+        for rank, names in names_by_rank.items():
+            pattern, sides = f"^({'|'.join(names)})$", choose(tuple(range(rank)))
             code = f"optax.contrib.MuonDimensionNumbers{sides}" if sides else "None"
-            by_axes.setdefault(code, []).append(re.escape(leaf.name))
-        rules = ", ".join(
-            f"{'^(' + '|'.join(x) + ')$'!r}: {code}" for code, x in by_axes.items()
-        )
-        lines += [f"If they are {meaning}:", f"  rules = {{{rules}}}"]
+            rules.append(f"{pattern!r}: {code}")
+        lines += [f"If they are {meaning}:", "  rules = {" + ", ".join(rules) + "}"]
     return "\n".join(lines)

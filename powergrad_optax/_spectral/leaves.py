@@ -6,18 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 from jax.tree_util import GetAttrKey, keystr
 from optax.contrib import MuonDimensionNumbers
 
 from powergrad_optax import _trees
 
-Path = tuple[str, ...]
 Shape = tuple[int, ...]
 
 
 class Leaf(NamedTuple):
-    path: Path
+    path: tuple[str, ...]
     value: Any
     owner: str  # The class of the node that holds it, such as Equinox's "Linear".
 
@@ -57,13 +55,13 @@ def unflatten(tree: Any, values: Iterable[Any]) -> Any:
     """`tree` with a value for each leaf of `flatten`. Masked leaves stay masked."""
     leaves, structure = jax.tree.flatten(tree, _is_leaf)
     return structure.unflatten(
-        leaf if isinstance(leaf, optax.MaskedNode) else value
+        leaf if _trees.is_masked(leaf) else value
         for leaf, value in zip(leaves, values, strict=True)
     )
 
 
-def trained_shapes(leaves: list[Leaf]) -> dict[Path, Shape]:
-    return {leaf.path: leaf.shape for leaf in leaves if leaf.is_trained}
+def trained_shapes(leaves: list[Leaf]) -> dict[str, Shape]:
+    return {leaf.name: leaf.shape for leaf in leaves if leaf.is_trained}
 
 
 def dimension_numbers(
@@ -84,4 +82,6 @@ def side_sizes(axes: Iterable[Any], shape: Shape) -> list[int]:
 
 
 def _is_leaf(node: Any) -> bool:
-    return node is None or isinstance(node, optax.MaskedNode | MuonDimensionNumbers)
+    return (
+        node is None or _trees.is_masked(node) or isinstance(node, MuonDimensionNumbers)
+    )

@@ -85,18 +85,25 @@ def _inverse_power(R: jax.Array, H: _checks.Scalar, products: int) -> jax.Array:
     edges = _GROWTH ** np.arange(products + 1.0)
     edges[[0, -1]] *= _FIRST, _LAST
     heights = edges.astype(real) ** ((1 - jnp.asarray(H, real)) / 2)
+    # Rounding errors are in proportion to what is squared. So the loop carries the
+    # smaller of D = E and D = E - 1: the first if R is of low rank, as E stays near 0.
+    identity = jnp.eye(R.shape[-1], dtype=R.dtype)
+    effective_rank = jnp.linalg.trace(R).real[..., None, None] ** 2
+    is_low = effective_rank < R.shape[-1] / 16
+    slope = jnp.where(is_low, _GROWTH, 2 - _GROWTH).astype(real)
 
     def add_step(
         carry: tuple[jax.Array, jax.Array], rise: jax.Array
     ) -> tuple[tuple[jax.Array, jax.Array], None]:
-        E, total = carry
-        # (1 - E)² is expanded, lest E's small entries round away. Its 1 comes last.
-        square = _matmul(E, E)
-        total += rise * (square - 2 * E)
-        return (_GROWTH * E - (_GROWTH - 1) * square, total), None
+        D, total = carry
+        square = _matmul(D, D)
+        # (1 - E)² is D² - 2D + 1, whose 1 is added after the loop, or else D².
+        total += rise * jnp.where(is_low, square - 2 * D, square)
+        return (slope * D - (_GROWTH - 1) * square, total), None
 
-    (_, total), _ = lax.scan(add_step, (R, jnp.zeros_like(R)), jnp.diff(heights))
-    return total + heights[-1] * jnp.eye(R.shape[-1], dtype=R.dtype)
+    first = jnp.where(is_low, R, R - identity), jnp.zeros_like(R)
+    (_, total), _ = lax.scan(add_step, first, jnp.diff(heights))
+    return total + jnp.where(is_low, heights[-1], heights[0]) * identity
 
 
 def _normalize(A: jax.Array, norm: float = 1.0) -> jax.Array:

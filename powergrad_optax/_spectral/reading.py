@@ -5,24 +5,18 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from optax.contrib import MuonDimensionNumbers
+from optax.contrib import MuonDimensionNumbers as Axes
 
-from powergrad_optax._spectral.leaves import (
-    Leaf,
-    Path,
-    Shape,
-    dimension_numbers,
-    side_sizes,
-    sides,
-)
+from powergrad_optax._spectral import leaves
+from powergrad_optax._spectral.leaves import Leaf, Shape
 
 # These are searched in a name's words: "lm_head_1" and "LmHead" are both "lm head".
 _WEIGHT = r"\b(kernel|weights?|w)\b"
 _BIAS = r"\b(bias|biases|offset)\b"
-_SCALE = r"\b(scales?|gain|gamma|beta)$"
-_NORM = r"norm\b|\bln\b"
-_EMBEDDING = r"embed|\bemb\b|\b(wte|wpe|tokens?|pos|positions?)$"
-_HEAD = r"\b(head|classifier|readout|unembed\w*)$|\blogits\b"
+_SCALE = r"\b(scales?|gain|gamma|beta|mean|var)$"
+_NORM = r"norm\b|\b(ln|rms)\b"
+_EMBEDDING = r"embed|\b(emb|pos|position(s|al)?)\b|\b(wte|wpe|pe|tokens?)$"
+_HEAD = r"\b(head|classifier|readout|unembed\w*)$|(?<!pre )\blogits\b"
 # Deeper in a model, as in BERT's blocks, "output" names a hidden layer.
 _TOP_LEVEL_HEAD = r"(params )?output( layer)?( kernel| weight| w)?"
 # The classes of Equinox's layers. The digit counts the axes of the window.
@@ -32,123 +26,143 @@ _NARROW = 3
 
 
 class Reading(NamedTuple):
-    axes: MuonDimensionNumbers | None  # None for a leaf of Adam's.
+    axes: Axes | None  # None for a leaf of Adam's.
     remark: str = ""
 
 
-def read(leaf: Leaf, shapes: Mapping[Path, Shape]) -> Reading | None:
+class _Clues(NamedTuple):
+    path: str  # The words of the whole path.
+    name: str  # Those of its last part.
+    label: str  # The name or, if that is only "kernel" or "weight", the module's.
+    module: str  # The words of the module's name and of its class.
+    bias: Shape | None
+    is_layer: bool  # Whether its name or class makes it a layer's kernel.
+
+
+def read(leaf: Leaf, shapes: Mapping[str, Shape]) -> Reading | None:
     """Returns `None` if it cannot tell. `shapes` has those of all trained leaves."""
-    if sum(size != 1 for size in leaf.shape) < 2:
-        return Reading(None, "a vector" if leaf.shape else "a number")
-    names = [words for part in re.split("[/.]", leaf.name) if (words := _words(part))]
-    module, name = ["", "", *names][-2:]
-    # A leaf that is only called "kernel" or "weight" goes by its module's name.
-    label = re.sub(_WEIGHT, "", name).strip() or module
-    holder = f"{module} {_words(leaf.owner)}"
-    bias = _sibling(leaf, shapes, ("kernel", "weight", "w"), ("bias", "b"))
-    bias = None if bias == leaf.shape else bias  # Then it is a norm's.
-    equinox = re.fullmatch(_EQUINOX_LAYER, leaf.owner) if name == "weight" else None
-    is_layer = bias or equinox or re.search(r"\b(kernel|lora)\b", name)
-
-    if re.search(_BIAS, name) or _sibling(
-        leaf, shapes, ("b",), ("kernel", "weight", "w")
-    ):
-        return Reading(None, "a bias")
-    if not is_layer and (
-        re.search(_SCALE, label) or re.search(_NORM, f"{holder} {name}")
-    ):
-        return Reading(None, "a scale")
-    if re.search(_HEAD, label) or re.fullmatch(_TOP_LEVEL_HEAD, " ".join(names)):
-        return Reading(None, "an output head")
-    if not is_layer and (re.search(_EMBEDDING, label) or "embed" in holder):
-        return Reading(None, "an embedding")
-
-    rank = len(leaf.shape)
-    if equinox:
-        axes = _outputs_first(rank, stacked=rank - 2 - int(equinox[1] or 0))
-    else:
-        axes = _attention(leaf, shapes, bias) or _by_bias(leaf.shape, bias, name)
-    if not axes and "conv" in f"{label} {leaf.owner.lower()}":
-        # Flax puts the outputs last. Elsewhere, the window is at the smaller end.
-        is_last = name == "kernel" or leaf.shape[0] <= leaf.shape[-1]
-        axes = _outputs_last(rank, 0) if is_last else _outputs_first(rank, 0)
-    if not axes and (math.prod(leaf.shape[:-2]) == 1 or "lora" in name):
-        axes = _outputs_last(rank, stacked=rank - 2)
-    if not axes:
-        return None
-    if min(side_sizes(axes, leaf.shape)) <= _NARROW:
+    clues = _find_clues(leaf, shapes)
+    if reason := _reason_for_adam(leaf, clues, shapes):
+        return Reading(None, reason)
+    axes = (
+        _equinox_layer(leaf)
+        or _attention(leaf, clues, shapes)
+        or _by_bias(leaf.shape, clues)
+        or _convolution(leaf, clues)
+    )
+    remark = "" if axes or clues.is_layer else "a guess"
+    if not axes and (math.prod(leaf.shape[:-2]) == 1 or "lora" in clues.name.split()):
+        axes = _outputs_last(leaf.shape, stacked=len(leaf.shape) - 2)
+    if axes and min(leaves.side_sizes(axes, leaf.shape)) <= _NARROW:
         return Reading(None, f"a side of {_NARROW} or less")
-    return Reading(axes, "" if is_layer or "conv" in label else "a guess")
+    return Reading(axes, remark) if axes else None
 
 
-def _attention(
-    leaf: Leaf, shapes: Mapping[Path, Shape], bias: Shape | None
-) -> MuonDimensionNumbers | None:
+def _find_clues(leaf: Leaf, shapes: Mapping[str, Shape]) -> _Clues:
+    parts = [words for part in re.split("[/.]", leaf.name) if (words := _words(part))]
+    module, name = ["", "", *parts][-2:]
+    return _Clues(
+        path=" ".join(parts),
+        name=name,
+        label=re.sub(_WEIGHT, "", name).strip() or module,
+        module=f"{module} {_words(leaf.owner)}",
+        bias=_sibling(leaf, shapes, "kernel|weight|w", ["bias", "b", "B"]),
+        is_layer=bool(re.search(r"\b(kernel|lora)\b", name) or _equinox_layer(leaf)),
+    )
+
+
+def _reason_for_adam(leaf: Leaf, clues: _Clues, shapes: Mapping[str, Shape]) -> str:
+    path, name, label, module, bias, is_layer = clues
+    if sum(size != 1 for size in leaf.shape) < 2:
+        return "a vector" if leaf.shape else "a number"
+    # A "b" is a bias only beside its weight, and may else be a LoRA's second factor.
+    if re.search(_BIAS, name) or _sibling(leaf, shapes, "b", ["kernel", "w", "W"]):
+        return "a bias"
+    if re.search(_HEAD, label) or re.fullmatch(_TOP_LEVEL_HEAD, path):
+        return "an output head"
+    if is_layer:
+        return ""
+    if re.search(_SCALE, label) or re.search(_NORM, f"{module} {name}"):
+        return "a scale"
+    if re.search(_EMBEDDING, label) or "embed" in module:
+        return "an embedding"
+    return "a scale" if bias == leaf.shape else ""
+
+
+def _equinox_layer(leaf: Leaf) -> Axes | None:
+    match = re.fullmatch(_EQUINOX_LAYER, leaf.owner)
+    if not match or leaf.path[-1] != "weight":
+        return None
+    return _outputs_first(leaf.shape, stacked=len(leaf.shape) - 2 - int(match[1] or 0))
+
+
+def _attention(leaf: Leaf, clues: _Clues, shapes: Mapping[str, Shape]) -> Axes | None:
     """Flax's kernels are features × heads × depth, but for `out`, with features last.
 
     Scanned dense layers may have the same names and rank, so the shapes must agree.
     """
-    if len(leaf.shape) < 3 or not re.search(
-        r"\b(query|key|value|out)/kernel$", leaf.name
-    ):
+    match = re.fullmatch(r"(.*)\b(query|key|value|out)([/.]kernel)", leaf.name)
+    if not match or len(leaf.shape) < 3:
         return None
     a, b, c = range(len(leaf.shape))[-3:]
-    is_out = leaf.path[-2:-1] == ("out",)
-    axes = (
-        MuonDimensionNumbers((a, b), c) if is_out else MuonDimensionNumbers(a, (b, c))
-    )
-    if bias:
-        return axes if bias == _without_inputs(leaf.shape, axes) else None
-    query, out = (
-        shapes.get((*leaf.path[:-2], x, "kernel"), ()) for x in ("query", "out")
-    )
+    axes = Axes((a, b), c) if match[2] == "out" else Axes(a, (b, c))
+    if clues.bias:
+        return axes if _fits(clues.bias, leaf.shape, axes) else None
+    query, out = (shapes.get(match[1] + x + match[3], ()) for x in ("query", "out"))
     share_heads = len(query) >= 3 and query[-2:] == out[-3:-1]
-    inputs, outputs = side_sizes(axes, leaf.shape)
+    inputs, outputs = leaves.side_sizes(axes, leaf.shape)
     return axes if share_heads or inputs == outputs else None
 
 
-def _by_bias(
-    shape: Shape, bias: Shape | None, name: str
-) -> MuonDimensionNumbers | None:
-    """A bias has the axes of the stack and of the outputs, and the rest are inputs."""
-    rank = len(shape)
-    if bias and len(bias) < rank:
-        last = _outputs_last(rank, stacked=len(bias) - 1)
-        is_last = bias == _without_inputs(shape, last)
-        # Equinox gives a convolution's bias an axis of 1 for each of the window's.
-        while bias[1:] and bias[-1] == 1:
-            bias = bias[:-1]
-        is_first = name != "kernel" and bias == shape[: len(bias)]
-        if is_first and (name == "weight" or not is_last):
-            return _outputs_first(rank, stacked=len(bias) - 1)
-        if is_last:
-            return last
-    return None
+def _by_bias(shape: Shape, clues: _Clues) -> Axes | None:
+    if not clues.bias or len(clues.bias) >= len(shape):
+        return None
+    # Equinox gives a convolution's bias an axis of 1 for each of the window's.
+    outputs = max((i for i, size in enumerate(clues.bias) if size != 1), default=0)
+    last = _outputs_last(shape, stacked=len(clues.bias) - 1)
+    first = _outputs_first(shape, stacked=outputs)
+    several_outputs = leaves.dimension_numbers([0], range(1, len(shape)))
+    orders = {"kernel": [last, several_outputs], "weight": [first, last]}
+    choices = orders.get(clues.name, [last, first])
+    return next((axes for axes in choices if _fits(clues.bias, shape, axes)), None)
 
 
-def _outputs_last(rank: int, stacked: int) -> MuonDimensionNumbers:
-    return dimension_numbers(range(stacked, rank - 1), [rank - 1])
+def _convolution(leaf: Leaf, clues: _Clues) -> Axes | None:
+    if "conv" not in clues.label and leaf.owner not in ("Conv", "ConvTranspose"):
+        return None
+    shape = leaf.shape
+    # Flax and Haiku put the outputs last, and Equinox and PyTorch first. Under any
+    # other name, we take the smaller end for the window.
+    conventions = {"kernel": True, "w": True, "weight": False}
+    is_last = conventions.get(clues.name, shape[0] <= shape[-1])
+    window = shape[:-2] if is_last else shape[2:]
+    if len(window) >= 3 and len(set(window)) > 1:
+        return None  # It is no cube, and more likely a stack of flat windows.
+    return (_outputs_last if is_last else _outputs_first)(shape, stacked=0)
 
 
-def _outputs_first(rank: int, stacked: int) -> MuonDimensionNumbers:
-    return dimension_numbers(range(stacked + 1, rank), [stacked])
+def _outputs_last(shape: Shape, stacked: int) -> Axes:
+    return leaves.dimension_numbers(range(stacked, len(shape) - 1), [len(shape) - 1])
 
 
-def _without_inputs(shape: Shape, axes: MuonDimensionNumbers) -> Shape:
-    inputs, _ = sides(axes)
-    return tuple(size for axis, size in enumerate(shape) if axis not in inputs)
+def _outputs_first(shape: Shape, stacked: int) -> Axes:
+    return leaves.dimension_numbers(range(stacked + 1, len(shape)), [stacked])
+
+
+def _fits(bias: Shape, shape: Shape, axes: Axes) -> bool:
+    """A bias has its kernel's axes but for the inputs', and perhaps more of size 1."""
+    inputs, _ = leaves.sides(axes)
+    rest = tuple(size for axis, size in enumerate(shape) if axis not in inputs)
+    return bias == rest + (1,) * (len(bias) - len(rest))
 
 
 def _sibling(
-    leaf: Leaf, shapes: Mapping[Path, Shape], old: tuple[str, ...], new: tuple[str, ...]
+    leaf: Leaf, shapes: Mapping[str, Shape], old: str, new: list[str]
 ) -> Shape | None:
-    """The shape of the leaf whose name has a new word for an old, as "b1" for "W1"."""
-    pattern = rf"(?i)(?<![a-z])({'|'.join(old)})(?![a-z])"
-    for word in (*new, *map(str.upper, new)) if leaf.path else ():
-        path = *leaf.path[:-1], re.sub(pattern, word, leaf.path[-1])
-        if path != leaf.path and path in shapes:
-            return shapes[path]
-    return None
+    """The shape of the leaf whose name has a new word for the old, as "b1" for "W1"."""
+    in_last_part = rf"(?i)(?<![a-z])({old})(?![a-z])(?=[^/]*$)"
+    names = (re.sub(in_last_part, word, leaf.name) for word in new)
+    return next((shapes[x] for x in names if x != leaf.name and x in shapes), None)
 
 
 def _words(name: str) -> str:

@@ -101,8 +101,8 @@ def tree_power(updates: Any, axes: Any, H: Any, count: Any, ns_steps: int) -> An
             H = _checks.within_one("H", H(count))
 
     def power(x: Any, axes: Any) -> Any:
-        if _trees.is_frozen(x) or axes is None or jnp.size(x) == 0:
+        if _trees.is_absent(x) or axes is None or x.size == 0:
             return x
         return spectral_power(x, H, axes, ns_steps)
 
-    return jax.tree.map(power, updates, axes, is_leaf=_trees.is_frozen)
+    return jax.tree.map(power, updates, axes, is_leaf=_trees.is_absent)

@@ -94,6 +94,7 @@ class EquinoxNet(eqx.Module):
             eqx.nn.Linear(16, 10, key=KEY),
             stack(lambda key: eqx.nn.Linear(16, 10, use_bias=False, key=key)),
             stack(lambda key: eqx.nn.Conv2d(3, 8, 3, key=key)),
+            eqx.nn.Conv(1, 8, 4, 32, use_bias=False, key=KEY),
         ]
 
     def __call__(self, x):

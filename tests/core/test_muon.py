@@ -171,3 +171,31 @@ def test_codes_are_never_taken_for_floats(saved, asked):
     state = pg.h_muon(0.01, momentum_dtype=saved).init(layer_params())
     with pytest.raises(ValueError, match="momentum_dtype"):
         pg.h_muon(0.01, momentum_dtype=asked).update(layer_params(), state)
+
+
+@pytest.mark.parametrize("build", [pg.h_muon, pg.power_step])
+@pytest.mark.parametrize("dtype", [None, jnp.int8])
+def test_integer_parameters_stand_still_whatever_their_gradient(build, dtype):
+    tx = build(0.1, weight_decay=0.1, momentum_dtype=dtype)
+    params = {"w": jnp.eye(4), "index": jnp.ones((4, 4, 4), int)}
+    updates, _ = tx.update(params, tx.init(params), params)
+    assert updates["w"].any() and not updates["index"].any()
+
+
+def test_the_state_takes_its_parameters_shardings_as_that_of_optax_s_muon_does():
+    def is_masked(x):
+        return isinstance(x, optax.MaskedNode)
+
+    tx, specs = pg.h_muon(0.1), {"w": "split", "b": "whole"}
+    marked = optax.tree.map_params(
+        tx,
+        lambda x, spec: x if is_masked(x) else spec,
+        tx.init(layer_params()),
+        specs,
+        is_leaf=is_masked,
+    )
+    assert [x for x in jax.tree.leaves(marked) if isinstance(x, str)] == [
+        "split",
+        "whole",
+        "whole",
+    ]

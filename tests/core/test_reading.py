@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen, nnx, traverse_util
 from optax.contrib import MuonDimensionNumbers as Axes
 
 import powergrad_optax as pg
@@ -64,13 +64,18 @@ def test_a_scanned_model_without_biases_is_refused_with_the_rule_to_paste(librar
             ValueError, match=r"block/up/kernel, of shape \(6, 16, 40\)"
         ) as error:
             tx.init(params)
-    stack, convolution, transposed, adam = map(
+    stack, convolution, _, transposed, adam = map(
         eval, re.findall("rules = (.*)", str(error.value))
     )
     assert found(params, stack) == block(1)
     assert found(params, convolution)["block/up"] == ((0, 1), 2)
     assert found(params, transposed)["block/up"] == (0, (1, 2))
     assert len(found(params, adam)) == 4
+
+
+def test_a_flattened_dict_reads_as_the_nested_one():
+    flat = traverse_util.flatten_dict(linen_transformer(bias=False), sep="/")
+    assert found(flat) == block(0)
 
 
 def test_a_resnet():
@@ -100,6 +105,7 @@ def test_equinox():
         "layers/6": (1, 0),
         "layers/7": (2, 1),
         "layers/8": ((2, 3, 4), 1),
+        "layers/9": ((1, 2), 0),
     }
 
 
@@ -148,6 +154,17 @@ def test_equinox():
             {"output": {"kernel": (8, 9)}, "mlp": {"output": {"kernel": (8, 9)}}},
             {"mlp/output": (0, 1)},
         ),
+        (
+            {"conv": {"weight": (4, 8, 7, 7)}, "conv2_d": {"w": (7, 7, 8, 4)}},
+            {"conv": ((1, 2, 3), 0), "conv2_d/w": ((0, 1, 2), 3)},
+        ),
+        ({"Conv_0": {"kernel": (3, 3, 3, 4, 8)}}, {"Conv_0": ((0, 1, 2, 3), 4)}),
+        ({"qkv": {"kernel": (16, 3, 4), "bias": (3, 4)}}, {"qkv": (0, (1, 2))}),
+        ({"bn": dict.fromkeys(["weight", "bias", "mean", "var"], (6, 8))}, {}),
+        (
+            {"pre_logits": {"kernel": (8, 9)}, "pos_encoding": (1, 9, 8)},
+            {"pre_logits": (0, 1)},
+        ),
         # Layers, whatever their modules are called.
         (
             {x: {"kernel": (8, 9)} for x in ("time_embed", "gamma", "ada_norm")},
@@ -178,7 +195,8 @@ def test_plain_trees(shapes, matrices):
         (6, 8, 9),
         {"stem": {"kernel": (3, 3, 4, 8)}},
         {x: {"kernel": (6, 16, 16)} for x in ("query", "key", "value", "out")},
-        {"qkv": {"kernel": (16, 3, 4, 4), "bias": (3, 4, 4)}},
+        {"qkv": {"kernel": (16, 3, 4, 4)}},
+        {"Conv_0": {"kernel": (6, 3, 3, 8, 8)}},
         {"a.b[0] 'c'": (6, 8, 9), "d": (2, 6, 8, 9)},
     ],
 )
@@ -186,7 +204,7 @@ def test_what_cannot_be_read_is_refused_and_every_offered_rule_works(shapes):
     with pytest.raises(ValueError, match="do not tell") as error:
         pg.matrix_axes(shaped(shapes))
     offered = re.findall("rules = (.*)", str(error.value))
-    assert [bool(found(shaped(shapes), eval(x))) for x in offered] == [1, 1, 1, 0]
+    assert [bool(found(shaped(shapes), eval(x))) for x in offered] == [1, 1, 1, 1, 0]
 
 
 def test_the_first_matching_rule_wins():
@@ -336,6 +354,13 @@ def test_h_muon_remembers_a_frozen_bias_without_the_parameters():
     params, tx = nnx.to_pure_dict(nnx.state(Scanned()))["value"], pg.h_muon(1.0)
     got, _ = tx.update(params | {"bias": None}, tx.init(params))
     assert_same_leaves(got["kernel"], first_update(tx, params)["kernel"])
+
+
+def test_a_state_for_other_matrices_is_refused():
+    params = {"kernel": jnp.eye(4), "head": jnp.eye(4)}
+    state = pg.h_muon(1.0).init(params)
+    with pytest.raises(ValueError, match="other matrices"):
+        pg.h_muon(1.0, matrices=Axes(0, 1)).update(params, state)
 
 
 def test_optax_s_muon_takes_our_axes():

@@ -18,7 +18,7 @@ STACK = {"up": {"kernel": ((4, 8, 48), P("x")), "bias": ((4, 48), P("x"))}}
 SPLIT = {
     "wide": {"kernel": ((16, 48), P("x", "y"))},
     "tall": {"kernel": ((41, 16), P(None, ("x", "y")))},
-    "query": {"kernel": ((16, 4, 4), P("y", "x"))},
+    "query": {"kernel": ((16, 4, 12), P("y", "x")), "bias": ((4, 12), P("x"))},
     "conv": {"kernel": ((3, 3, 4, 16), P(None, None, "y", "x"))},
 }
 

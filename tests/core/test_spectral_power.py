@@ -110,12 +110,20 @@ def test_any_axes_may_be_the_sides():
     assert_allclose(got, want, atol=1e-4)
 
 
-@pytest.mark.parametrize("rank", [1, 8])
-def test_a_low_rank_stays_in_its_span(rank):
+# From a sixteenth of the full rank on, the loop carries E - 1.
+@pytest.mark.parametrize(("rank", "factor"), [(1, 1), (8, 1), (20, 2)])
+def test_a_low_rank_stays_in_its_span(rank, factor):
     x, u, v = with_spectrum(np.linspace(1, 0.5, rank), (256, 512))
     for H, bound in (0, 1e-4), (-0.25, 4e-4), (-0.5, 2e-3), (-1, 2e-2):
         y = power(x, H)
-        assert max(outside_span(y, u), outside_span(y.T, v)) < bound
+        assert max(outside_span(y, u), outside_span(y.T, v)) < factor * bound
+
+
+def test_a_full_rank_keeps_float32_s_precision():
+    x = normal(48, 80)
+    with jax.enable_x64(True):
+        exact = np.asarray(power(np.float64(x), -1))
+    assert distance(power(x, -1), exact) < 1e-5
 
 
 def test_extreme_finite_input_gives_finite_results():
