@@ -1,10 +1,11 @@
-"""Trains a small Linen transformer on English text, with `h_muon` and three rivals.
+"""Trains a small Linen transformer on English text, with `h_muon` and its rivals.
 
 It predicts the next byte of Python's own language reference, which comes with Python,
 or of a file of yours. docs/matrices.md has the measurements.
 """
 
 import argparse
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -22,7 +23,7 @@ WIDTH, HEADS, BLOCKS, CONTEXT, BATCH = 64, 4, 2, 32, 16
 
 
 def muon_on_our_axes(learning_rate: optax.Schedule) -> optax.GradientTransformation:
-    """It tells the gain of finding the right leaves from that of the exponent."""
+    """It shows how much comes from finding the right leaves."""
     axes = pg.matrix_axes(jax.eval_shape(init, jax.random.key(0)))
     return optax.contrib.muon(
         learning_rate, muon_weight_dimension_numbers=axes, consistent_rms=0.2
@@ -31,10 +32,11 @@ def muon_on_our_axes(learning_rate: optax.Schedule) -> optax.GradientTransformat
 
 # Each has its steps, and the peak learning rate that `--tune` found best for it.
 OPTIMIZERS: dict[str, tuple[Callable[..., Any], int, float]] = {
-    "NAdamW": (optax.nadamw, 900, 0.01),
-    "Optax's Muon": (optax.contrib.muon, 600, 0.01),
-    "Optax's Muon, our axes": (muon_on_our_axes, 600, 0.01),
-    "h_muon": (pg.h_muon, 600, 0.01),
+    "NAdamW": (optax.nadamw, 900, 0.00832),
+    "Optax's Muon": (optax.contrib.muon, 600, 0.0115),
+    "Optax's Muon, our axes": (muon_on_our_axes, 600, 0.0128),
+    "h_muon, H=0": (functools.partial(pg.h_muon, H=0), 600, 0.0171),
+    "h_muon": (pg.h_muon, 600, 0.0171),
 }
 
 

@@ -28,22 +28,30 @@ from tests.core.cases import (
 )
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "states"
+
+
+def away_from_zero():
+    """A matrix mixes its rounding errors, and an entry near 0 would have no digits."""
+    w = layer_params()["w"]
+    return layer_params() | {"w": w + jnp.where(w < 0, -1, 1)}
+
+
 # Each has its optimizer and its first parameters.
 CASES = {
     name: (
         shared(name),
-        some_params if name in OPTIMIZERS | TRANSFORMATIONS else layer_params,
+        some_params if name in OPTIMIZERS | TRANSFORMATIONS else away_from_zero,
     )
     for name in DESCENTS
 } | {
-    "h_muon_int8": (pg.h_muon(0.01, -0.25, momentum_dtype=jnp.int8), layer_params),
+    "h_muon_int8": (pg.h_muon(0.01, -0.25, momentum_dtype=jnp.int8), away_from_zero),
     "power_step_int8": (
         pg.power_step(0.01, 0.1, momentum_dtype=jnp.int8),
-        layer_params,
+        away_from_zero,
     ),
     "scale_by_spectral_power_schedule": (
         pg.scale_by_spectral_power(lambda n: -0.1 * n),
-        layer_params,
+        away_from_zero,
     ),
 }
 

@@ -234,7 +234,7 @@ def test_export_with_symbolic_sizes(name):
     shapes = jax.export.symbolic_args_specs(params, {"w": "n, m", "b": "k"})
     export = jax.export.export(jax.jit(steps))
     if name in ON_MATRICES:  # The reading and the shorter side depend on the sizes.
-        with pytest.raises(jax.errors.InconclusiveDimensionOperation):
+        with pytest.raises(Exception, match="Symbolic dimension comparison"):
             export(shapes)
         shapes = jax.export.symbolic_args_specs(params, {"w": "_, _", "b": "k"})
     assert_close(export(shapes).call(params), steps(params))

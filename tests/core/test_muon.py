@@ -69,7 +69,8 @@ def test_half_precision_is_computed_and_kept_in_float32(build, dtype):
     got, state = follow(build(0.1), grads)
     want, wide_state = follow(build(0.1), optax.tree.cast(grads, jnp.float32))
     chex.assert_trees_all_equal(got, optax.tree.cast(want, dtype), strict=True)
-    chex.assert_trees_all_close(state, wide_state, strict=True)
+    chex.assert_trees_all_equal_dtypes(state, wide_state)
+    chex.assert_trees_all_close(state, wide_state)
 
 
 @pytest.mark.parametrize("dtype", [None, jnp.int8, jnp.bfloat16])
