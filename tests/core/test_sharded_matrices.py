@@ -3,6 +3,7 @@
 import re
 
 import chex
+import flax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,6 +76,8 @@ def test_under_shard_map_each_block_is_a_matrix_of_its_own():
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("dtype", [None, jnp.int8])
 def test_nnx_variables_with_sharding_annotations(dtype, axis_type):
+    if axis_type == AxisType.Explicit and flax.__version__ == "0.12.0":
+        pytest.skip("This Flax cannot build the model under an explicit mesh.")
     mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(axis_type,) * 2)
     init = nnx.with_partitioning(nnx.initializers.normal(1.0), ("x", "y"))
     with jax.set_mesh(mesh):
