@@ -104,11 +104,12 @@ def train(tx: Any, steps: int, seeds: list[int], windows: np.ndarray) -> list[An
     return trained
 
 
-def tune(name: str, windows: np.ndarray) -> float:
+def tune(
+    make: Callable[..., Any], steps: int, rate: float, windows: np.ndarray
+) -> float:
     """It validates on a part of the training text, and never sees the held-out one."""
     from powergrad_optax import experiments
 
-    make, steps, rate = OPTIMIZERS[name]
     cut = len(windows) * 9 // 10
     validation = windows[cut + CONTEXT :: CONTEXT][:1000]
     result = experiments.trial(
@@ -118,7 +119,7 @@ def tune(name: str, windows: np.ndarray) -> float:
         data=windows[:cut],
         batch_size=BATCH,
         evaluate=lambda params: loss(params, validation),
-        optimizers={name: make},
+        optimizers={"tuned": make},
         schedule=schedule,
         learning_rate=rate,
         seeds=2,
@@ -133,6 +134,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--tune", action="store_true", help="search for the rates again"
     )
+    parser.add_argument(
+        "--long", action="store_true", help="take three times the steps"
+    )
     args = parser.parse_args(argv)
     try:
         text = args.text.read_bytes() if args.text else python_reference()
@@ -144,7 +148,8 @@ def main(argv: list[str] | None = None) -> None:
 
     print(f"A transformer learns {len(text):,} bytes. Its held-out loss:", flush=True)
     for name, (make, steps, rate) in OPTIMIZERS.items():
-        rate = tune(name, windows) if args.tune else rate
+        steps *= 3 if args.long else 1
+        rate = tune(make, steps, rate, windows) if args.tune else rate
         trained = train(make(schedule(rate, steps)), steps, args.seeds, windows)
         losses = " ".join(
             f"{jax.jit(loss)(params, held_out):.3f}" for params in trained
