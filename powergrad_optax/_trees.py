@@ -50,9 +50,9 @@ def is_box(node: Any) -> bool:
 
 def unbox(tree: Any) -> Any:
     def content(node: Any) -> Any:
-        return (
-            jax.tree.leaves(node, lambda x: x is not node)[0] if is_box(node) else node
-        )
+        if not is_box(node):
+            return node
+        return jax.tree.leaves(node, lambda child: child is not node)[0]
 
     return jax.tree.map(content, tree, is_leaf=is_box)
 

@@ -50,7 +50,7 @@ def test_the_transformer_learns_faster_with_h_muon(capsys, monkeypatch):
     short = {
         name: (make, steps // 10, rate)
         for name, (make, steps, rate) in train_transformer.OPTIMIZERS.items()
-        if "our axes" not in name
+        if name in ("NAdamW", "Optax's Muon", "h_muon")
     }
     monkeypatch.setattr(train_transformer, "OPTIMIZERS", short)
     train_transformer.main([])

@@ -13,6 +13,8 @@ from powergrad_optax._optimizers.momentum import trace
 
 # About the root mean square of Adam's update, so that one rate serves both.
 _ADAM_RMS = 0.2
+# Too small to change a step, it keeps the derivative of Adam's root finite at zero.
+_EPS_ROOT = 1e-36
 
 
 class ScaleByHMuonState(NamedTuple):
@@ -83,7 +85,7 @@ def h_muon(
     adam_scale = _checks.non_negative("adam_scale", adam_scale)
     nesterov = trace(momentum, True, momentum_dtype)
     decay = decay_weights(weight_decay)
-    adam = scale_by_moments(optax.scale_by_adam, b1, b2, eps, 0.0, None)
+    adam = scale_by_moments(optax.scale_by_adam, b1, b2, eps, _EPS_ROOT, None)
 
     def init(params: optax.Params) -> ScaleByHMuonState:
         axes = _spectral.resolve(matrices, params)

@@ -60,9 +60,8 @@ def _leaf_power(
     last = range(x.ndim - len(rows + columns), x.ndim)
     moved = jnp.moveaxis(_trees.widen(x), rows + columns, last)
     # The axes of a stack are not merged, so that they stay sharded as they are.
-    matrices = moved.reshape(
-        *moved.shape[: last[0]], *side_sizes((rows, columns), x.shape)
-    )
+    stack = moved.shape[: last[0]]
+    matrices = moved.reshape(*stack, *side_sizes((rows, columns), x.shape))
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         powered = _matrix_power(matrices, H, ns_steps).reshape(moved.shape)
     return jnp.moveaxis(powered, last, rows + columns).astype(x.dtype)

@@ -164,11 +164,10 @@ def test_init_under_eval_shape(make):
 @pytest.mark.parametrize("H", [0.5, 0.7])
 def test_sharding_is_kept_without_communication(name, make, H, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
-    # A matrix that is split must communicate, so this is a stack of eight.
-    layers = jax.tree.map(
-        lambda x: jnp.stack([x + i for i in range(8)]), layer_params()
-    )
-    tx, plain = make(H), layers | {"b": layers["w"][:, 0]}
+    tx, plain = make(H), {"w": layer_params()["w"]}
+    if name in ON_MATRICES:  # A split matrix must communicate, so this is a stack.
+        w = plain["w"] + jnp.arange(8.0).reshape(8, 1, 1)
+        plain = {"w": w, "b": w[:, 0]}
     want, _ = tx.update(plain, tx.init(plain), plain)
     with jax.set_mesh(mesh):
         params = jax.device_put(plain, NamedSharding(mesh, P("x")))

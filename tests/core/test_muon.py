@@ -200,3 +200,13 @@ def test_the_state_takes_its_parameters_shardings_as_that_of_optax_s_muon_does()
         "whole",
         "whole",
     ]
+
+
+@pytest.mark.parametrize("dtype", [None, jnp.int8, jnp.bfloat16])
+def test_h_muon_s_derivatives_at_a_zero_gradient_are_finite(dtype):
+    def total(grads, H):
+        tx = pg.h_muon(0.1, H, momentum_dtype=dtype)
+        return optax.tree.sum(follow(tx, grads)[0])
+
+    zeros = {"w": jnp.zeros((2, 4, 4)), "b": jnp.zeros((2, 4))}
+    chex.assert_tree_all_finite(jax.jit(jax.grad(total, (0, 1)))(zeros, -0.5))
