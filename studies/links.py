@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
+import powergrad_optax as pg
+
 Transformation = optax.GradientTransformation
 Factory = Callable[..., Transformation]
 
@@ -22,3 +24,33 @@ def with_norm(tree: optax.Updates, norm: Any) -> optax.Updates:
 
 def normalise() -> Transformation:
     return optax.stateless(lambda gradient, params: with_norm(gradient, 1))
+
+
+def muon(
+    learning_rate: optax.Schedule,
+    momentum: Any = 0.95,
+    weight_decay: Any = 0.0,
+    adam_scale: Any = 1.0,
+    b2: Any = 0.99,
+    ns_steps: int = 5,
+) -> Transformation:
+    """Optax's Muon on the matrices that `h_muon` finds, with steps of Adam's size."""
+
+    def build(params: optax.Params) -> Transformation:
+        axes = pg.matrix_axes(params)
+        return optax.contrib.muon(
+            learning_rate,
+            beta=momentum,
+            weight_decay=weight_decay,
+            ns_steps=ns_steps,
+            adam_learning_rate=lambda count: adam_scale * learning_rate(count),
+            adam_weight_decay=weight_decay,
+            adam_b2=b2,
+            consistent_rms=0.2,
+            muon_weight_dimension_numbers=lambda _: axes,
+        )
+
+    return Transformation(
+        lambda params: build(params).init(params),
+        lambda grads, state, params: build(params).update(grads, state, params),
+    )

@@ -8,6 +8,7 @@ import argparse
 import csv
 import functools
 import signal
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -19,10 +20,23 @@ import xarray as xr
 
 from powergrad_optax import experiments
 from powergrad_optax.experiments._runs.devices import count_cores
+from studies.files import DataError
 
 Row = dict[str, Any]
 # Columns that hold several entries. All others hold a number, or else text.
 _LISTS = {"values": float, "better_than": str, "worse_than": str}
+
+
+class Workload(NamedTuple):
+    """The arguments of `trial`."""
+
+    loss: Callable[[Any, Any, Any], Any]
+    init: Callable[[Any], Any]
+    steps: int
+    data: Any
+    batch_size: int | None = None
+    evaluate: Callable[[Any], Any] | None = None
+    metrics: Callable[[Any], dict[str, Any]] | None = None
 
 
 class Study(NamedTuple):
@@ -32,9 +46,12 @@ class Study(NamedTuple):
     threads: int | None = None
     again: bool = False  # Whether to redo trials that are in their table.
 
-    def trial(self, table: str, name: str, *args: Any, **kwargs: Any) -> list[Row]:
-        """Runs `experiments.trial(*args, **kwargs)`, and keeps its rows in a table."""
-        run = functools.partial(experiments.trial, *args, **kwargs)
+    def lacks(self, table: str, name: str) -> bool:
+        return self.again or not self.read(table, name)
+
+    def trial(self, table: str, name: str, work: Workload, **options: Any) -> list[Row]:
+        """Runs `experiments.trial`, and keeps its rows in a table."""
+        run = functools.partial(experiments.trial, **work._asdict(), **options)
         return self._keep(table, name, functools.partial(run, threads=self.threads))
 
     def trial_loop(self, table: str, name: str, *args: Any, **kwargs: Any) -> list[Row]:
@@ -44,13 +61,12 @@ class Study(NamedTuple):
             return self._keep(table, name, functools.partial(run, executor=pool))
 
     def _keep(self, table: str, name: str, run: Callable[..., xr.Dataset]) -> list[Row]:
-        if not self.again and (rows := self.read(table, name)):
-            return rows
-        start = time.perf_counter()
-        result = run(checkpoint=self.checkpoints / table / name)
-        print(f"\n{table}: {name} ({time.perf_counter() - start:.0f} s)")
-        print(experiments.summary(result), flush=True)
-        self.write(table, name, to_rows(result))
+        if self.lacks(table, name):
+            start = time.perf_counter()
+            result = run(checkpoint=self.checkpoints / table / name)
+            print(f"\n{table}: {name} ({time.perf_counter() - start:.0f} s)")
+            print(experiments.summary(result), flush=True)
+            self.write(table, name, to_rows(result))
         return self.read(table, name)
 
     def read(self, table: str, name: str | None = None) -> list[Row]:
@@ -139,6 +155,8 @@ def main(
             signal.setitimer(signal.ITIMER_REAL, 60 * args.minutes)
         for name in args.parts:
             parts[name](study)
+    except DataError as error:
+        sys.exit(str(error))
     except KeyboardInterrupt:
         print("Stopped. Every finished run is saved, and the same command resumes.")
     finally:

@@ -10,9 +10,11 @@ import optax
 
 import powergrad_optax as pg
 from studies.links import Factory, behind
-from studies.runner import Row
+from studies.lownoise.models import standardise
+from studies.runner import Row, Workload
 
 STEPS, LONG = 10_000, 40_000
+POOR = 3
 BATCH_SIZES = 8, 32, 128, 512
 ADAM = functools.partial(optax.adam, b2=0.99)
 OPTIMIZERS = {
@@ -26,16 +28,18 @@ OPTIMIZERS = {
 Examples = tuple[np.ndarray, np.ndarray]
 
 
-def load() -> Examples:
-    """The RAND Health Insurance Experiment."""
+def load_ratings() -> Examples:
+    """The RAND Health Insurance Experiment. The ratings run from excellent to poor."""
     from statsmodels.datasets import randhie
 
-    table = randhie.load_pandas().data
-    labels = np.float32(table["hlthp"])
-    # The other ratings of health would give the label away.
-    features = table.drop(columns=["hlthg", "hlthf", "hlthp"])
-    features = np.float32(features.assign(mdvis=np.log1p(table["mdvis"])))
-    return (features - features.mean(0)) / features.std(0), labels
+    table, ratings = randhie.load_pandas().data, ["hlthg", "hlthf", "hlthp"]
+    features = table.drop(columns=ratings).assign(mdvis=np.log1p(table["mdvis"]))
+    return standardise(np.float32(features)), np.int32(table[ratings] @ [1, 2, POOR])
+
+
+def load() -> Examples:
+    features, ratings = load_ratings()
+    return features, np.float32(ratings == POOR)
 
 
 def loss(params: jax.Array, batch: Examples, key: Any = None) -> jax.Array:
@@ -49,21 +53,21 @@ def frequency(params: jax.Array, examples: Examples) -> jax.Array:
     return jax.nn.sigmoid(x @ params[1:] + params[0]).mean() / y.mean()
 
 
-def arguments(examples: Examples) -> dict[str, Any]:
-    """For `trial`.
+def to_workload(examples: Examples, batch_size: int) -> Workload:
+    """No rows are held out.
 
-    No rows are held out: the class's share among them would differ by chance, and
-    reward whichever bias points that way.
+    The class's share among them would differ by chance, and reward whichever bias
+    points that way.
     """
-    return {
-        "loss": loss,
-        "init": lambda key: jnp.zeros(1 + examples[0].shape[1]),
-        "steps": STEPS,
-        "data": examples,
-        "evaluate": lambda params: loss(params, examples),
-        "metrics": lambda params: {"frequency": frequency(params, examples)},
-        "optimizers": OPTIMIZERS,
-    }
+    return Workload(
+        loss,
+        lambda key: jnp.zeros(1 + examples[0].shape[1]),
+        STEPS,
+        examples,
+        batch_size,
+        lambda params: loss(params, examples),
+        lambda params: {"frequency": frequency(params, examples)},
+    )
 
 
 def settle(factory: Factory, examples: Examples, size: int, steps: int) -> Row:

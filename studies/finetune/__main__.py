@@ -17,7 +17,6 @@ It needs the `studies` extra. These options suit it to your own task:
 import argparse
 import functools
 import hashlib
-import sys
 from pathlib import Path
 
 import jax
@@ -62,7 +61,7 @@ def fine_tune(
     for array in jax.tree.leaves((tokens, data.labels, encoder)):
         digest.update(np.asarray(array).tobytes())
     name = f"{source.stem if source else 'fortunes'}-{digest.hexdigest()[:8]}"
-    if study.again or not study.read(table, name):
+    if study.lacks(table, name):
         print(f"Running the frozen layers on {len(tokens):,} texts.", flush=True)
         train = training.make_train(encoder, tokens, mask, data.labels, settings)
         options = {"optimizers": optimizers, "learning_rate": 3e-3}
@@ -101,10 +100,7 @@ def main(argv: list[str] | None = None) -> None:
         fine_tune(study, "head", {"adamw": ADAMW}, args.texts, args.model, frozen)
 
     parts = {"lora": lora, "head": head, "report": report.write}
-    try:
-        runner.main(parts, Path(__file__).parent, __doc__, rest)
-    except DataError as error:
-        sys.exit(str(error))
+    runner.main(parts, Path(__file__).parent, __doc__, rest)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ Each low-noise workload is a part, in which Optuna tunes Adam with and without H
 import functools
 from pathlib import Path
 
-from studies import runner
-from studies.knobs import report, search
+from studies import runner, search
+from studies.knobs import arms, report
 from studies.lownoise.workloads import WORKLOADS
 from studies.runner import Study
 
@@ -17,15 +17,11 @@ REPEATS = 6
 
 def tune(workload: str, study: Study) -> None:
     """Each search is saved as it ends, which takes a minute or two."""
-    train = search.trainer(WORKLOADS[workload]())
+    train = search.trainer(WORKLOADS[workload](), arms.build)
     for repeat in range(REPEATS):
-        for name, arm in search.ARMS.items():
-            label = f"{name}, repeat {repeat}"
-            if study.again or not study.read(workload, label):
-                rows = search.search(train, arm, repeat)
-                known = {"arm": name, "repeat": repeat}
-                study.write(workload, label, [known | row for row in rows])
-                print(f"{workload}, {label}: {rows[-1]['value']:.3g}", flush=True)
+        for name, arm in arms.ARMS.items():
+            suggest = functools.partial(arms.suggest, arm)
+            search.save(study, workload, name, train, suggest, arm.budgets, repeat)
 
 
 PARTS = {name: functools.partial(tune, name) for name in WORKLOADS}

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from studies.knobs.search import ARMS
+from studies.knobs.arms import ARMS
 from studies.lownoise.report import TITLES
 from studies.runner import Row, Study
 

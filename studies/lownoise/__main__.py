@@ -11,8 +11,8 @@ report    prints the tables and draws the picture
 from pathlib import Path
 
 from examples import train_flax
-from studies import runner
-from studies.lownoise import lbfgs, report
+from studies import lbfgs, runner
+from studies.lownoise import report
 from studies.lownoise.optimizers import (
     ADAM,
     CAUSES,
@@ -24,7 +24,7 @@ from studies.lownoise.optimizers import (
     named,
 )
 from studies.lownoise.workloads import WORKLOADS
-from studies.runner import Study
+from studies.runner import Study, Workload
 
 SHORT, LONG = 1000, 5000
 RIVALS = PLAIN, SHORT_MEMORY, NORMALISED
@@ -32,34 +32,27 @@ RIVALS = PLAIN, SHORT_MEMORY, NORMALISED
 
 def judge(study: Study, table: str, steps: int, *others: str) -> None:
     for name, make in WORKLOADS.items():
-        study.trial(
-            table,
-            name,
-            **make()._asdict(),
-            steps=steps,
-            optimizers=named(ADAM, *others),
-            seeds=8,
-        )
+        workload = make()._replace(steps=steps)
+        study.trial(table, name, workload, optimizers=named(ADAM, *others), seeds=8)
 
 
 def run_lbfgs(study: Study) -> None:
     for name, make in WORKLOADS.items():
-        if study.again or not study.read("lbfgs", name):
+        if study.lacks("lbfgs", name):
             study.write("lbfgs", name, lbfgs.measure(make(), [SHORT, LONG], seeds=3))
 
 
 def example(study: Study) -> None:
-    for name, steps in ("short", train_flax.STEPS), ("long", 5 * train_flax.STEPS):
-        study.trial(
-            "example",
-            name,
+    for name, times, seeds in ("short", 1, 20), ("long", 5, 8):
+        workload = Workload(
             lambda model, batch, key: train_flax.loss(model),
             train_flax.Network,
-            steps,
+            times * train_flax.STEPS,
+            data=None,
             evaluate=train_flax.error,
-            optimizers=named(ADAM, RECIPE, *RIVALS),
-            seeds=20 if name == "short" else 8,
         )
+        optimizers = named(ADAM, RECIPE, *RIVALS)
+        study.trial("example", name, workload, optimizers=optimizers, seeds=seeds)
 
 
 PARTS = {

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,6 @@ import numpy as np
 from PIL import Image
 
 Layers = list[tuple[jax.Array, jax.Array]]
-
-
-class Workload(NamedTuple):
-    """The arguments of `trial`."""
-
-    loss: Callable[[Any, Any, Any], jax.Array]
-    init: Callable[[jax.Array], Any]
-    data: Any
-    evaluate: Callable[[Any], jax.Array] | None = None
-    metrics: Callable[[Any], dict[str, jax.Array]] | None = None
 
 
 def glorot(*widths: int) -> Callable[[jax.Array], Layers]:
@@ -37,9 +27,10 @@ def glorot(*widths: int) -> Callable[[jax.Array], Layers]:
 
 
 def mlp(layers: Layers, x: Any, activation: Callable = jnp.tanh) -> jax.Array:
+    x = x.T  # With a column for each example, narrow layers are twice as fast on CPU.
     for weights, bias in layers[:-1]:
-        x = activation(x @ weights + bias)
-    return x @ layers[-1][0] + layers[-1][1]
+        x = activation(weights.T @ x + bias[:, None])
+    return x.T @ layers[-1][0] + layers[-1][1]
 
 
 def derivatives(f: Callable, x: Any, direction: Any) -> tuple[jax.Array, ...]:
@@ -57,8 +48,14 @@ def squared_error(predict: Callable[[Any, Any], jax.Array]) -> Callable:
     )
 
 
+def field_error(layers: Layers, batch: Any, key: Any) -> jax.Array:
+    """Of a photograph's neural field: ReLUs on Fourier features, and a sigmoid."""
+    colours = jax.nn.sigmoid(mlp(layers, batch[0], jax.nn.relu))
+    return jnp.mean((colours - batch[1]) ** 2)
+
+
 def relative_error(found: jax.Array, truth: np.ndarray) -> jax.Array:
-    return jnp.linalg.norm(found - truth) / np.linalg.norm(truth)
+    return jnp.linalg.norm(found - truth) / jnp.linalg.norm(truth)
 
 
 def grid(size: int) -> np.ndarray:

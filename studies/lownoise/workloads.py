@@ -1,5 +1,7 @@
 """The five workloads that judge the recipe."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,57 +11,61 @@ from scipy import integrate, stats
 from sklearn import datasets
 
 from studies.lownoise import models
-from studies.lownoise.models import Workload, glorot, mlp, squared_error
+from studies.lownoise.models import field_error, glorot, mlp, squared_error
+from studies.runner import Workload
 
-VISCOSITY = 0.05
+STEPS = 1000
 
 
 def image() -> Workload:
-    """A neural field of a photograph: Fourier features, ReLUs and a sigmoid."""
     colours = models.shrink(datasets.load_sample_image("china.jpg"), 32) / 255
-    return Workload(
-        squared_error(lambda params, x: jax.nn.sigmoid(mlp(params, x, jax.nn.relu))),
-        glorot(32, 32, 32, 3),
-        (models.fourier_features(models.grid(32), 16, 3.0), colours),
-    )
+    features = models.fourier_features(models.grid(32), 16, 3.0)
+    return Workload(field_error, glorot(32, 32, 32, 3), STEPS, (features, colours))
 
 
-def burgers_solution(points: np.ndarray) -> np.ndarray:
+def burgers_solution(points: np.ndarray, viscosity: float) -> np.ndarray:
     """The Cole–Hopf integral at rows of (x, t), by Gauss–Hermite quadrature."""
     nodes, weights = np.polynomial.hermite.hermgauss(100)
-    y = np.pi * (points[:, :1] - np.sqrt(4 * VISCOSITY * points[:, 1:]) * nodes)
-    weights = weights * np.exp(-np.cos(y) / (2 * np.pi * VISCOSITY))
+    y = np.pi * (points[:, :1] - np.sqrt(4 * viscosity * points[:, 1:]) * nodes)
+    weights = weights * np.exp(-np.cos(y) / (2 * np.pi * viscosity))
     return -np.average(np.sin(y), axis=1, weights=weights, keepdims=True)
 
 
-def pinn() -> Workload:
-    """A physics-informed tanh network for Burgers' equation, from u = -sin πx."""
+def pinn(
+    viscosity: float = 0.05,
+    widths: Sequence[int] = (16, 16, 16),
+    network: Callable[[Any, Any], jax.Array] = mlp,
+    counts: tuple[int, int, int] = (384, 64, 64),
+) -> Workload:
+    """A physics-informed tanh network for Burgers' equation, from u = -sin πx.
+
+    `counts` are of the points inside, on the edge, and along a side of the test grid.
+    """
 
     def in_domain(unit: np.ndarray) -> np.ndarray:
         return np.float32(unit * [2, 1] - [1, 0])
 
-    line = np.linspace(0, 1, 32)
-    sides = [(line, 0 * line), (np.arange(32) % 2, line)]
+    line = np.linspace(0, 1, counts[1] // 2)
+    sides = [(line, 0 * line), (np.arange(len(line)) % 2, line)]
     edge = in_domain(np.vstack([np.column_stack(side) for side in sides]))
-    test = in_domain(models.grid(64))
-    on_edge, truth = (np.float32(burgers_solution(x)) for x in (edge, test))
+    test = in_domain(models.grid(counts[2]))
+    on_edge, truth = (np.float32(burgers_solution(x, viscosity)) for x in (edge, test))
 
     def loss(params: Any, points: Any, key: Any) -> jax.Array:
-        def solve(points: Any) -> jax.Array:
-            return mlp(params, points)
-
+        solve = functools.partial(network, params)
         u, u_x, u_xx = models.derivatives(solve, points, [1, 0])
         u_t = models.derivatives(solve, points, [0, 1])[1]
-        residual = u_t + u * u_x - VISCOSITY * u_xx
+        residual = u_t + u * u_x - viscosity * u_xx
         return jnp.mean(residual**2) + jnp.mean((solve(edge) - on_edge) ** 2)
 
-    inside = in_domain(stats.qmc.Halton(2, scramble=False).random(384))
+    inside = in_domain(stats.qmc.Halton(2, scramble=False).random(counts[0]))
     return Workload(
         loss,
-        glorot(2, 16, 16, 16, 1),
+        glorot(2, *widths, 1),
+        STEPS,
         inside,
-        lambda params: models.relative_error(mlp(params, test), truth),
-        lambda params: {"training_loss": loss(params, inside, None)},
+        evaluate=lambda params: models.relative_error(network(params, test), truth),
+        metrics=lambda params: {"training_loss": loss(params, inside, None)},
     )
 
 
@@ -88,7 +94,7 @@ def splats() -> Workload:
         exponent = monomials @ jnp.stack([a, 2 * b, c, -2 * u, -2 * v, u * x + v * y])
         return jnp.exp(-exponent) @ params["colour"]
 
-    return Workload(squared_error(render), init, (monomials, colours))
+    return Workload(squared_error(render), init, STEPS, (monomials, colours))
 
 
 def ode() -> Workload:
@@ -118,7 +124,7 @@ def ode() -> Workload:
         return jax.lax.scan(runge_kutta, z, length=length)[1].swapaxes(0, 1)
 
     return Workload(
-        squared_error(follow), glorot(2, 32, 2), (pieces[:, 0], pieces[:, 1:])
+        squared_error(follow), glorot(2, 32, 2), STEPS, (pieces[:, 0], pieces[:, 1:])
     )
 
 
@@ -135,6 +141,7 @@ def table() -> Workload:
     return Workload(
         loss,
         glorot(10, 100, 1),
+        STEPS,
         train,
         metrics=lambda params: {"held_out_error": error(params, held_out, None)},
     )

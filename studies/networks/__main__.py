@@ -6,37 +6,23 @@ with --fashion-mnist and a text file with --text. For other data, also name new
 --results and --checkpoints.
 """
 
-import argparse
 import functools
-import sys
 from pathlib import Path
 
 from studies import runner
-from studies.files import DataError
 from studies.networks import data, report, workloads
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--fashion-mnist", type=Path, default=data.IMAGES)
-    parser.add_argument("--text", type=Path, default=data.TEXT)
-    paths, rest = parser.parse_known_args(argv)
+    paths, rest = data.read_paths(argv)
 
     def train(name: str, study: runner.Study) -> None:
-        workload = workloads.WORKLOADS[name]
-        try:
-            if workload.data == "images":
-                splits = data.load_images(paths.fashion_mnist)
-            else:
-                splits = data.load_text(paths.text)
-        except DataError as error:
-            sys.exit(str(error))
-        arguments = workloads.arguments(workload, splits)
-        for optimizers in workload.trials:
+        workload = workloads.load(name, paths)
+        for optimizers in workloads.NETWORKS[name].trials:
             baseline = next(iter(optimizers)).partition(",")[0]
-            study.trial(name, baseline, optimizers=optimizers, **arguments)
+            study.trial(name, baseline, workload, optimizers=optimizers)
 
-    parts = {name: functools.partial(train, name) for name in workloads.WORKLOADS}
+    parts = {name: functools.partial(train, name) for name in workloads.NETWORKS}
     runner.main(parts | {"report": report.write}, Path(__file__).parent, __doc__, rest)
 
 

@@ -1,14 +1,11 @@
 """The optimizers compared. The first of each trial is its baseline."""
 
 import functools
-from typing import Any
 
-import jax
 import optax
-from optax.contrib import MuonDimensionNumbers
 
 import powergrad_optax as pg
-from studies.links import Factory, Transformation, behind, normalise
+from studies.links import Factory, Transformation, behind, muon, normalise
 
 CLIP = optax.clip_by_global_norm(1.0)
 # The share of each weight that a step at the peak rate removes from the transformer.
@@ -59,27 +56,3 @@ def for_text(steps: int) -> list[dict[str, Factory]]:
     }
     against_muon = {"muon": arm(muon), "muon, H=0.9": arm(muon, pg.power_gradient(0.9))}
     return [against_adamw, against_muon]
-
-
-def muon(learning_rate: optax.Schedule, weight_decay: float) -> Transformation:
-    """Muon for the blocks' matrices and AdamW for the rest, with steps of one size."""
-    return optax.contrib.muon(
-        learning_rate,
-        weight_decay=weight_decay,
-        adam_weight_decay=weight_decay,
-        adam_b2=0.99,
-        consistent_rms=0.2,
-        muon_weight_dimension_numbers=lambda x: jax.tree.map_with_path(matrix_axes, x),
-    )
-
-
-def matrix_axes(path: Any, leaf: jax.Array) -> MuonDimensionNumbers | None:
-    """Attention's matrices have a third axis, for the heads."""
-    name = jax.tree_util.keystr(path)
-    if leaf.ndim == 3 and "'out'" in name:
-        return MuonDimensionNumbers((0, 1), 2)
-    if leaf.ndim == 3:
-        return MuonDimensionNumbers(0, (1, 2))
-    if leaf.ndim == 2 and "'feed'" in name:
-        return MuonDimensionNumbers(0, 1)
-    return None

@@ -1,5 +1,6 @@
 """The study's data, read from Debian's packages or from the user's files."""
 
+import argparse
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +28,14 @@ class Splits(NamedTuple):
     train: Examples
     validation: Examples
     test: Examples
+
+
+def read_paths(argv: list[str] | None) -> tuple[argparse.Namespace, list[str]]:
+    """The data's places, and the rest of the command line."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--fashion-mnist", type=Path, default=IMAGES)
+    parser.add_argument("--text", type=Path, default=TEXT)
+    return parser.parse_known_args(argv)
 
 
 def load_images(folder: Path) -> Splits:

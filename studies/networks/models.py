@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,16 @@ def patches(x: jax.Array, size: int) -> jax.Array:
     return jnp.concatenate([jax.lax.slice(x, *cut, (1, 2, 2, 1)) for cut in cuts], -1)
 
 
+class Head(nnx.Module):
+    """A linear layer under a name that tells `matrix_axes` what it is."""
+
+    def __init__(self, inputs: int, outputs: int, **options: Any) -> None:
+        self.head = nnx.Linear(inputs, outputs, **options)
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.head(x)
+
+
 def cnn(classes: int, rngs: nnx.Rngs) -> nnx.Module:
     return nnx.Sequential(
         lambda x: patches(pixels(x)[..., None], 4),
@@ -57,7 +68,7 @@ def cnn(classes: int, rngs: nnx.Rngs) -> nnx.Module:
         lambda x: x.reshape(len(x), -1),
         nnx.Linear(6 * 6 * 16, 32, rngs=rngs),
         nnx.relu,
-        nnx.Linear(32, classes, rngs=rngs),
+        Head(32, classes, rngs=rngs),
     )
 
 
@@ -98,5 +109,5 @@ def transformer(classes: int, rngs: nnx.Rngs, width: int = 64) -> nnx.Module:
         Block(width, rngs),
         Block(width, rngs),
         nnx.LayerNorm(width, rngs=rngs),
-        nnx.Linear(width, classes, kernel_init=_SMALL, rngs=rngs),
+        Head(width, classes, kernel_init=_SMALL, rngs=rngs),
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from studies.networks.workloads import WORKLOADS
+from studies.networks.workloads import NETWORKS
 from studies.runner import Row, Study
 
 TITLES = {
@@ -66,11 +66,11 @@ def draw(tables: dict[str, list[Row]], path: Path) -> None:
 
 
 def write(study: Study) -> None:
-    found = {name: rows for name in WORKLOADS if (rows := study.read(name))}
+    found = {name: rows for name in NETWORKS if (rows := study.read(name))}
     if not found:
         sys.exit(f"{study.results} has no results. Train a network first.")
     for data, picture in ("images", "networks.png"), ("text", "transformer.png"):
-        names = [name for name in found if WORKLOADS[name].data == data]
+        names = [name for name in found if NETWORKS[name].data == data]
         if tables := {TITLES[name]: found[name] for name in names}:
             print_table(tables)
             draw(tables, study.images / picture)

@@ -1,5 +1,6 @@
 """Each network with its data, as the arguments of `trial`."""
 
+import argparse
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,11 +9,12 @@ import optax
 from flax import nnx
 
 from studies.links import Factory
-from studies.networks import arms, models
+from studies.networks import arms, data, models
 from studies.networks.data import Examples, Splits
+from studies.runner import Workload
 
 
-class Workload(NamedTuple):
+class Network(NamedTuple):
     model: Callable[[int, nnx.Rngs], nnx.Module]
     data: str
     batch_size: int
@@ -20,15 +22,15 @@ class Workload(NamedTuple):
     trials: list[dict[str, Factory]]
 
 
-WORKLOADS = {
-    "mlp": Workload(models.mlp, "images", 64, 2000, arms.for_images()),
-    "cnn": Workload(models.cnn, "images", 32, 2000, arms.for_images()[:2]),
-    "sigmoid": Workload(models.sigmoid, "images", 64, 2000, arms.for_images()),
-    "transformer": Workload(models.transformer, "text", 32, 400, arms.for_text(400)),
+NETWORKS = {
+    "mlp": Network(models.mlp, "images", 64, 2000, arms.for_images()),
+    "cnn": Network(models.cnn, "images", 32, 2000, arms.for_images()[:2]),
+    "sigmoid": Network(models.sigmoid, "images", 64, 2000, arms.for_images()),
+    "transformer": Network(models.transformer, "text", 32, 400, arms.for_text(400)),
 }
 
 
-def arguments(workload: Workload, splits: Splits) -> dict[str, Any]:
+def to_workload(network: Network, splits: Splits) -> Workload:
     """The validation loss tunes and judges. The test split is only recorded."""
     classes = 1 + max(int(labels.max()) for _, labels in splits)
 
@@ -47,12 +49,19 @@ def arguments(workload: Workload, splits: Splits) -> dict[str, Any]:
         loss, accuracy = score_all(model, splits.test)
         return {"test_loss": loss, "test_accuracy": accuracy}
 
-    return {
-        "loss": lambda model, batch, key: score(model, batch)[0],
-        "init": lambda key: workload.model(classes, nnx.Rngs(key)),
-        "steps": workload.steps,
-        "data": splits.train,
-        "batch_size": workload.batch_size,
-        "evaluate": lambda model: score_all(model, splits.validation)[0],
-        "metrics": metrics,
-    }
+    return Workload(
+        lambda model, batch, key: score(model, batch)[0],
+        lambda key: network.model(classes, nnx.Rngs(key)),
+        network.steps,
+        splits.train,
+        network.batch_size,
+        lambda model: score_all(model, splits.validation)[0],
+        metrics,
+    )
+
+
+def load(name: str, paths: argparse.Namespace) -> Workload:
+    """`paths` are those that `data.read_paths` gives."""
+    if NETWORKS[name].data == "images":
+        return to_workload(NETWORKS[name], data.load_images(paths.fashion_mnist))
+    return to_workload(NETWORKS[name], data.load_text(paths.text))

@@ -1,0 +1,187 @@
+"""When does the power of a matrix pay?
+
+defaults  tries the neighbours of h_muon's defaults, on three of the workloads
+rates     compares the optimizers with only their rates tuned
+knobs     tunes every knob by Optuna, in repeated searches
+lbfgs     gives L-BFGS as many gradients, each of all the data
+longer    repeats `rates` with more steps
+wider     repeats it at three times the width
+batches   repeats it with other batch sizes
+clock     times each optimizer; run nothing beside it
+time      gives the rivals as much time as h_muon took by the clock
+narrow    tries bfloat16 gradients and an 8-bit momentum
+rare      fits a rare class
+report    prints the tables and draws the pictures
+
+--only NAME limits the parts to one workload, and may be repeated. The study needs the
+`studies` extra, and Debian's dataset-fashion-mnist, dict-devil and fortunes.
+"""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from studies import lbfgs, runner, search
+from studies.matrices import optimizers, report, workloads
+from studies.matrices.optimizers import (
+    ADAM,
+    CONTROL,
+    DEFAULT,
+    HALF,
+    MUON,
+    NADAM,
+    ONE,
+    PLAIN_MUON,
+    SCHEDULED,
+    SOAP,
+    THIRD,
+)
+from studies.matrices.workloads import CHOOSING, FITS, MINILM, NAMES, TRANSFORMER
+from studies.networks import data
+from studies.runner import Study, Workload
+
+RIVALS = NADAM, MUON, SOAP
+EXPONENTS = CONTROL, DEFAULT, HALF
+REPEATS, BUDGETS = 5, (25, 50)
+BATCH_SIZES = {"helmholtz": (8, 64), "field": (16, 4096), "cnn": (8, 256)}
+
+
+def compare(
+    study: Study, name: str, setting: str, workload: Workload, arms: Iterable[str]
+) -> None:
+    """A trial for each optimizer, so that each is saved alone. They share the seeds."""
+    seeds = 5 if name == TRANSFORMER else 10
+    for arm in arms:
+        one = {arm: optimizers.by_name(workload.steps)[arm]}
+        options = {"optimizers": one, "learning_rate": 0.01, "seeds": seeds}
+        study.trial(name, f"{setting}, {arm}", workload, **options)
+
+
+def defaults(study: Study, name: str, workload: Workload) -> None:
+    arms = *EXPONENTS, *optimizers.NEIGHBOURS, SCHEDULED
+    compare(study, name, "usual", workload, arms)
+
+
+def rates(study: Study, name: str, workload: Workload) -> None:
+    arms = ADAM, PLAIN_MUON, *RIVALS, *EXPONENTS, *[ONE] * (name in FITS)
+    compare(study, name, "usual", workload, arms)
+
+
+def fine_tune(study: Study) -> None:
+    steps = workloads.FINE_TUNING.steps
+    for arm in DEFAULT, MUON, ADAM, CONTROL, THIRD, HALF, NADAM, SOAP, PLAIN_MUON:
+        if study.lacks(MINILM, label := f"usual, {arm}"):
+            one = {arm: optimizers.by_name(steps)[arm]}
+            options = {"optimizers": one, "learning_rate": 5e-3}
+            study.trial_loop(MINILM, label, workloads.minilm(), steps, **options)
+
+
+def knobs(study: Study, name: str, workload: Workload) -> None:
+    # On the CNN's widest layer, SOAP's refresh costs as much as 40 gradients.
+    periods = [2, 10] if name in FITS else [10]
+    for arm in optimizers.SEARCHED:
+        train = search.trainer(workload, functools.partial(optimizers.build, arm))
+        suggest = functools.partial(optimizers.suggest, arm, periods)
+        for repeat in range(REPEATS):
+            search.save(study, f"{name}-knobs", arm, train, suggest, BUDGETS, repeat)
+
+
+def run_lbfgs(study: Study, name: str, workload: Workload) -> None:
+    if study.lacks(name, label := "usual, L-BFGS"):
+        study.write(name, label, lbfgs.measure(workload, [workload.steps], seeds=3))
+
+
+def longer(study: Study, name: str, workload: Workload) -> None:
+    times, rivals = (4, [NADAM, MUON]) if name == TRANSFORMER else (10, RIVALS)
+    workload = workload._replace(steps=times * workload.steps)
+    compare(study, name, f"{times} times the steps", workload, [*rivals, *EXPONENTS])
+
+
+def wider(study: Study, name: str, _: Workload) -> None:
+    workload = getattr(workloads, name)(widening=3)
+    compare(study, name, "3 times the width", workload, RIVALS + EXPONENTS)
+
+
+def batches(study: Study, name: str, workload: Workload) -> None:
+    for size in BATCH_SIZES[name]:
+        arms = MUON, *EXPONENTS, ONE
+        compare(
+            study, name, f"batch of {size}", workload._replace(batch_size=size), arms
+        )
+
+
+def clock(study: Study, name: str, workload: Workload) -> None:
+    """The quickest of four runs, taken in turns. The first one compiles."""
+    if study.lacks("clock", name):
+        factories = optimizers.by_name(workload.steps)
+        trains = {x: search.trainer(workload, factories[x]) for x in (DEFAULT, *RIVALS)}
+        seconds = dict.fromkeys(trains, float("inf"))
+        for arm in [*trains] * 4:
+            start = time.perf_counter()
+            trains[arm]({"rate": 0.01}, 0)
+            seconds[arm] = min(seconds[arm], time.perf_counter() - start)
+        study.write("clock", name, [seconds])
+
+
+def equal_time(study: Study, name: str, workload: Workload) -> None:
+    if not study.read("clock", name):
+        clock(study, name, workload)
+    [seconds] = study.read("clock", name)
+    for arm in RIVALS:
+        steps = round(workload.steps * seconds[DEFAULT] / seconds[arm])
+        compare(study, name, "equal time", workload._replace(steps=steps), [arm])
+
+
+def narrow(study: Study, name: str, workload: Workload) -> None:
+    compare(study, name, "usual", workload, [HALF, *optimizers.NARROW])
+
+
+def rare(study: Study) -> None:
+    """At one high rate, since a tuned one may stop short of the bias."""
+    for label, workload in workloads.rare_classes().items():
+        if study.lacks("rare", label):
+            rows = []
+            for arm in NADAM, MUON, *EXPONENTS:
+                train = search.trainer(workload, optimizers.by_name(1)[arm])
+                values = [train({"rate": 0.03}, seed) for seed in range(5)]
+                rows.append({"optimizer": arm, "values": values})
+            study.write("rare", label, rows)
+
+
+def main(argv: list[str] | None = None) -> None:
+    paths, rest = data.read_paths(argv)
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--only", action="append", choices=NAMES)
+    chosen, rest = parser.parse_known_args(rest)
+
+    def on(names: Iterable[str], part: Callable[..., None]) -> Callable[[Study], None]:
+        def run(study: Study) -> None:
+            for name in filter((chosen.only or NAMES).__contains__, names):
+                if name == MINILM:
+                    fine_tune(study)
+                else:
+                    part(study, name, workloads.load(name, paths))
+
+        return run
+
+    parts = {
+        "defaults": on(CHOOSING, defaults),
+        "rates": on(NAMES, rates),
+        "knobs": on([*FITS, "cnn"], knobs),
+        "lbfgs": on(FITS, run_lbfgs),
+        "longer": on(CHOOSING, longer),
+        "wider": on(["helmholtz", "field"], wider),
+        "batches": on(BATCH_SIZES, batches),
+        "clock": on([*FITS, "cnn", TRANSFORMER], clock),
+        "time": on([*FITS, "cnn", TRANSFORMER], equal_time),
+        "narrow": on([*CHOOSING, "cnn"], narrow),
+        "rare": rare,
+        "report": report.write,
+    }
+    runner.main(parts, Path(__file__).parent, __doc__, rest)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""The optimizers that are compared, and the knobs that a search may turn."""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+import optuna
+
+import powergrad_optax as pg
+from studies.links import Factory, Transformation, behind, muon, normalise
+from studies.matrices.soap import is_matrix, soap
+from studies.search import Knobs
+
+ADAM, NADAM, SOAP = "AdamW", "NAdamW", "SOAP"
+MUON, PLAIN_MUON = "Muon", "Muon on its own axes"
+CONTROL, DEFAULT, HALF, ONE = "H=0", "H=-0.25", "H=-0.5", "H=-1"
+THIRD, SCHEDULED = "H=0.33", "H from 0.25 to -0.5"
+NEIGHBOURS = {
+    **{f"momentum={x}": partial(pg.h_muon, momentum=x) for x in (0.9, 0.98)},
+    **{f"adam_scale={x}": partial(pg.h_muon, adam_scale=x) for x in (0.3, 3)},
+}
+_ROUND = optax.stateless(
+    lambda g, _: optax.tree.cast(optax.tree.cast(g, jnp.bfloat16), jnp.float32)
+)
+NARROW = {
+    "bfloat16 gradients": behind(_ROUND, partial(pg.h_muon, H=-0.5)),
+    "8-bit momentum": partial(pg.h_muon, H=-0.5, momentum_dtype=jnp.int8),
+}
+
+
+def by_name(steps: int) -> dict[str, Factory]:
+    exponents = {CONTROL: 0, DEFAULT: -0.25, HALF: -0.5, ONE: -1, THIRD: 1 / 3}
+    exponents[SCHEDULED] = optax.linear_schedule(0.25, -0.5, steps)
+    return {
+        ADAM: optax.adamw,
+        NADAM: partial(optax.nadamw, b2=0.99),
+        PLAIN_MUON: optax.contrib.muon,
+        MUON: muon,
+        SOAP: soap,
+        **{name: partial(pg.h_muon, H=H) for name, H in exponents.items()},
+        **NEIGHBOURS,
+        **NARROW,
+    }
+
+
+FREE = "H free"
+SEARCHED: dict[str, Factory] = {
+    ADAM: partial(optax.adamw, mask=is_matrix),
+    MUON: muon,
+    SOAP: soap,
+    CONTROL: partial(pg.h_muon, H=0),
+    FREE: pg.h_muon,
+}
+
+
+def suggest(arm: str, periods: list[int], trial: optuna.Trial) -> Knobs:
+    """`periods` are those that SOAP may take."""
+    momentum = "b1" if arm in (ADAM, SOAP) else "momentum"
+    knobs = {
+        "rate": trial.suggest_float("rate", 1e-3, 0.3, log=True),
+        momentum: 1 - trial.suggest_float("1 - momentum", 0.005, 0.3, log=True),
+        "b2": 1 - trial.suggest_float("1 - b2", 0.001, 0.3, log=True),
+        "weight_decay": trial.suggest_float("weight_decay", 1e-4, 0.3, log=True),
+        "normalised": trial.suggest_categorical("normalised", [False, True]),
+    }
+    if arm == ADAM:
+        knobs["nesterov"] = trial.suggest_categorical("nesterov", [False, True])
+    elif arm == SOAP:
+        knobs["period"] = trial.suggest_categorical("period", periods)
+    else:
+        knobs["adam_scale"] = trial.suggest_float("adam_scale", 0.1, 10, log=True)
+        knobs["ns_steps"] = trial.suggest_categorical("ns_steps", [5, 7])
+    if arm == FREE:
+        knobs["H"] = trial.suggest_float("H", -1, 0.5)
+    return knobs
+
+
+def build(arm: str, schedule: Any, normalised: bool, **knobs: Any) -> Transformation:
+    first = normalise() if normalised else optax.identity()
+    return optax.chain(first, SEARCHED[arm](schedule, **knobs))

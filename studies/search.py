@@ -1,0 +1,100 @@
+"""One search of Optuna over an optimizer's knobs, and its confirmation."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+import optuna
+
+from powergrad_optax.experiments._trial.optimizers import default_schedule
+from studies.links import Factory
+from studies.runner import Row, Study, Workload
+
+FRESH_SEEDS = 7
+
+Knobs = dict[str, Any]  # The peak rate under "rate", and the factory's keywords.
+Train = Callable[[Knobs, int], float]
+
+
+def trainer(workload: Workload, factory: Factory) -> Train:
+    """It gives the final value of one run, or infinity if that diverged.
+
+    Knobs that are floats are traced, and the others are compiled for each value.
+    """
+    loss, init, steps, data, batch_size, evaluate, _ = workload
+    data, count = jax.device_put(data), len(jax.tree.leaves(data)[0])
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(static: tuple, traced: Knobs, key: Any, data: Any, rows: Any) -> jax.Array:
+        schedule = default_schedule(traced.pop("rate"), steps)
+        tx, start = factory(schedule, **traced, **dict(static)), init(key)
+
+        def step(carry: tuple, rows: Any) -> tuple[tuple, None]:
+            params, state = carry
+            batch = jax.tree.map(lambda x: x[rows], data) if batch_size else data
+            grads = jax.grad(loss)(params, batch, None)
+            updates, state = tx.update(grads, state, params)
+            return (optax.apply_updates(params, updates), state), None
+
+        (params, _), _ = jax.lax.scan(step, (start, tx.init(start)), rows, steps)
+        return evaluate(params) if evaluate else loss(params, data, None)
+
+    def train(knobs: Knobs, seed: int) -> float:
+        traced = {name: x for name, x in knobs.items() if isinstance(x, float)}
+        static = tuple((name, x) for name, x in knobs.items() if name not in traced)
+        rows = _batches(count, steps, batch_size, seed) if batch_size else None
+        value = float(run(static, traced, jax.random.key(seed), data, rows))
+        return value if np.isfinite(value) else np.inf
+
+    return train
+
+
+def _batches(count: int, steps: int, size: int, seed: int) -> np.ndarray:
+    """The rows of each step, shuffled anew in each epoch."""
+    rng, epochs = np.random.default_rng(seed), steps * size // count + 1
+    rows = np.concatenate([rng.permutation(count) for _ in range(epochs)])
+    return rows[: steps * size].reshape(steps, size)
+
+
+def search(
+    train: Train,
+    suggest: Callable[[optuna.Trial], Knobs],
+    budgets: Sequence[int],
+    repeat: int,
+) -> list[Row]:
+    """A row for each budget: the best knobs so far, and their median on fresh seeds.
+
+    Every run has a seed of its own, and all searches of a repeat get the same seeds.
+    """
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    sampler = optuna.samplers.TPESampler(seed=repeat, multivariate=True)
+    study = optuna.create_study(sampler=sampler)
+    seeds = range(1000 * repeat, 1000 * (repeat + 1))
+
+    tried: list[Knobs] = []
+    confirm = functools.cache(
+        lambda index: [train(tried[index], seed) for seed in seeds[-FRESH_SEEDS:]]
+    )
+    rows = []
+    for seed in seeds[: max(budgets)]:
+        trial = study.ask()
+        tried.append(suggest(trial))
+        study.tell(trial, train(tried[-1], seed))
+        if len(tried) in budgets:
+            best = study.best_trial
+            row = {"repeat": repeat, "budget": len(tried), "lowest_run": best.value}
+            values = confirm(best.number)
+            found = {"value": np.median(values), "values": values}
+            rows.append(row | tried[best.number] | found)
+    return rows
+
+
+def save(study: Study, table: str, arm: str, *arguments: Any) -> None:
+    """Tables `search(*arguments)`, unless that arm and repeat are there already."""
+    if study.lacks(table, label := f"{arm}, repeat {arguments[-1]}"):
+        rows = search(*arguments)
+        study.write(table, label, [{"arm": arm} | row for row in rows])
+        print(f"{table}, {label}: {rows[-1]['value']:.3g}", flush=True)
