@@ -98,3 +98,10 @@ def save(study: Study, table: str, arm: str, *arguments: Any) -> None:
         rows = search(*arguments)
         study.write(table, label, [{"arm": arm} | row for row in rows])
         print(f"{table}, {label}: {rows[-1]['value']:.3g}", flush=True)
+
+
+def found(rows: list[Row], arm: str, budget: int | None = None) -> np.ndarray:
+    """Each repeat's confirmed value, by default after the arm's whole budget."""
+    rows = sorted((x for x in rows if x["arm"] == arm), key=lambda row: row["repeat"])
+    budget = budget or max(row["budget"] for row in rows)
+    return np.array([row["value"] for row in rows if row["budget"] == budget])

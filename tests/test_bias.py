@@ -1,6 +1,4 @@
-"""Under skewed noise the power moves the optimum, as docs/bias.md derives."""
-
-from pathlib import Path
+"""Under skewed noise the power moves the optimum, as docs/power-of-a-number.md derives."""
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +6,25 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import powergrad_optax as pg
-from studies import runner
-from studies.bias import classifier, mirror, report
-from studies.bias.formula import learnt_frequency
+from studies.bias import __main__ as study
+from studies.bias import classifier, mirror
 
 FREQUENCY, STEPS = 0.01, 40_000
+
+
+def learnt_frequency(frequency, batch_size, H):
+    """The q at which sign(g)|g|^H has a mean of 0, for g = q - the batch's share."""
+    counts = np.arange(batch_size + 1)
+    chances = stats.binom.pmf(counts, batch_size, frequency)
+
+    def mean_power(q):
+        gradients = q - counts / batch_size
+        return chances @ (np.sign(gradients) * abs(gradients) ** H)
+
+    return optimize.brentq(mean_power, 0, 1, xtol=1e-15)
 
 
 def fit(factory, batch_size, rate=0.02, updates=STEPS):
@@ -95,8 +104,6 @@ def test_the_classifier_settles_at_the_true_frequency_under_adam():
     assert_allclose(row["frequency"], 1, rtol=0.03)
 
 
-def test_the_report_reads_the_saved_tables(tmp_path, capsys):
-    results = Path(report.__file__).parent / "results"
-    report.write(runner.Study(results, tmp_path, tmp_path))
-    assert "| H=0.5 | " in capsys.readouterr().out
-    assert (tmp_path / "bias.png").exists()
+def test_the_report_reads_the_saved_tables(capsys):
+    study.main(["report"])
+    assert "| H=0.5 | 0.16, **+10.4%**" in capsys.readouterr().out

@@ -142,8 +142,8 @@ def test_the_study_trains_on_the_user_s_texts(model, monkeypatch, capsys):
     [row] = runner.Study(model, model, model).read("lora")
     assert row["accuracy"] > 0.9
     assert row["value"] < np.log(2) / 2
-    assert 'Use "adamw"' in capsys.readouterr().out
-    assert (model / "fine-tuning.png").exists()
+    printed = capsys.readouterr().out
+    assert 'Use "adamw"' in printed and f"| adamw | {row['value']:.3f} at" in printed
 
     # Other texts under the same name get a trial of their own.
     (model / "pets.csv").write_text(TABLE + "cat cat,cat\n")

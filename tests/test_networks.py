@@ -9,6 +9,7 @@ import optax
 import pytest
 from flax import nnx
 
+import powergrad_optax as pg
 from studies import runner
 from studies.files import DataError
 from studies.networks import arms, data, models, workloads
@@ -69,15 +70,15 @@ def test_bad_text(tmp_path, content):
         data.load_text(tmp_path / "text")
 
 
-@pytest.mark.parametrize("name", workloads.WORKLOADS)
+@pytest.mark.parametrize("name", workloads.NETWORKS)
 def test_each_model_fits_its_data(images, name):
     (images / "text").write_text(TEXT, "utf-8")
-    workload = workloads.WORKLOADS[name]
-    is_text = workload.data == "text"
+    network = workloads.NETWORKS[name]
+    is_text = network.data == "text"
     splits = data.load_text(images / "text") if is_text else data.load_images(images)
-    given = workloads.arguments(workload, splits)
+    given = workloads.to_workload(network, splits)
     loss = jax.eval_shape(
-        lambda key: given["loss"](given["init"](key), splits.test, key),
+        lambda key: given.loss(given.init(key), splits.test, key),
         jax.random.key(0),
     )
     assert loss.shape == ()
@@ -95,24 +96,28 @@ def test_the_transformer_s_weight_decay_ignores_the_rate(peak):
 
 def test_muon_takes_the_blocks_matrices_and_nothing_else():
     model = nnx.eval_shape(lambda: models.transformer(30, nnx.Rngs(0)))
+    params = nnx.to_pure_dict(nnx.state(model))
     shapes = []
-    for path, leaf in jax.tree.leaves_with_path(nnx.state(model)):
-        if axes := arms.matrix_axes(path, leaf):
+    for leaf, axes in zip(
+        jax.tree.leaves(params),
+        jax.tree.structure(params).flatten_up_to(pg.matrix_axes(params)),
+        strict=True,
+    ):
+        if axes:
             shapes.append([np.take(leaf.shape, side).prod() for side in axes])
     assert shapes == 2 * (4 * [[64, 64]] + [[64, 256], [256, 64]])
 
 
 def test_the_study_trains_and_reports(images, monkeypatch, capsys):
-    mlp = workloads.WORKLOADS["mlp"]
+    mlp = workloads.NETWORKS["mlp"]
     short = mlp._replace(steps=10, batch_size=8, trials=mlp.trials[-1:])
-    monkeypatch.setitem(workloads.WORKLOADS, "mlp", short)
+    monkeypatch.setitem(workloads.NETWORKS, "mlp", short)
     flags = [
         f"--{x}={images}" for x in ("fashion-mnist", "results", "checkpoints", "images")
     ]
-    with pytest.raises(SystemExit, match="Train a network first"):
+    with pytest.raises(SystemExit, match="Run the other parts first"):
         main(["report", *flags])
     main(["mlp", "report", "--threads=1", *flags])
     plain, power = runner.Study(images, images, images).read("mlp")
     assert max(plain["value"], power["value"]) < np.log(10) / 2  # Half of a guess's.
     assert f"| amsgrad | {plain['value']:.3f} |" in capsys.readouterr().out
-    assert (images / "networks.png").exists()

@@ -11,23 +11,22 @@ from studies import runner
 
 def test_a_trial_is_tabled_and_not_run_again(tmp_path):
     study = runner.Study(tmp_path / "results", tmp_path / "runs", tmp_path)
-    rows = study.trial(
-        "bowls",
-        "narrow",
+    bowl = runner.Workload(
         lambda p, batch, key: 1e-6 + jnp.sum(jnp.array([1, 1e-4]) * p**2),
         lambda key: jax.random.uniform(key, (2,), minval=1, maxval=2),
         200,
-        optimizers={"sgd": optax.sgd, "adam, plain": optax.adam},
+        data=None,
         metrics=lambda p: {"far": jnp.abs(p[1])},
     )
-    sgd, adam = rows
+    optimizers = {"sgd": optax.sgd, "adam, plain": optax.adam}
+    sgd, adam = rows = study.trial("bowls", "narrow", bowl, optimizers=optimizers)
     assert (sgd["worse_than"], adam["better_than"]) == (["adam, plain"], ["sgd"])
     assert adam["value"] == pytest.approx(math.prod(adam["values"]) ** 0.2, rel=1e-3)
     # The effect rests on the rounds as well as on these values.
     for ratio in adam["effect"], adam["value"] / sgd["value"]:
         assert 0.003 < adam["effect_low"] < ratio < adam["effect_high"] < 0.008
     assert adam["far"] < 0.1 < sgd["far"]
-    assert study.trial("bowls", "narrow", "no loss is needed") == rows
+    assert study.trial("bowls", "narrow", bowl._replace(loss="not needed")) == rows
 
 
 def test_writing_replaces_only_that_trial(tmp_path):

@@ -3,7 +3,7 @@
 classifier  fits a rare class at four batch sizes, with tuned rates
 settle      trains the same until it stops moving, at one rate
 mlp, cnn    train on Fashion-MNIST, with the noise as it is and without its skew
-report      prints the tables and draws the picture
+report      prints the tables
 
 It needs the `studies` extra, and for the networks Debian's dataset-fashion-mnist or a
 folder of IDX files named with --fashion-mnist.
@@ -14,9 +14,10 @@ import functools
 from pathlib import Path
 
 from studies import runner
-from studies.bias import classifier, mirror, report
+from studies.bias import classifier, mirror
 from studies.networks import data, workloads
 from studies.runner import Study
+from studies.tables import describe, print_table
 
 
 def fit_classifier(study: Study) -> None:
@@ -52,12 +53,27 @@ def train_network(name: str, paths: argparse.Namespace, study: Study) -> None:
         study.trial("networks", f"{name}-{noise}", workload, **options)
 
 
+def report(study: Study) -> None:
+    """Each cell has the settled frequency, and the log loss at a tuned rate."""
+    columns = {}
+    for name in (f"batch-{size}" for size in classifier.BATCH_SIZES):
+        losses = {x["optimizer"]: describe(x) for x in study.read("classifier", name)}
+        columns[name] = {
+            x["optimizer"]: f"{x['frequency']:.2f}, {losses.get(x['optimizer'])}"
+            for x in study.read("settled", name)
+            if x["steps"] == classifier.LONG
+        }
+    print_table("predicted ÷ true frequency", columns)
+    for row in study.read("networks"):
+        print(f"{row['trial']}, {row['optimizer']}: {describe(row)}")
+
+
 def main(argv: list[str] | None = None) -> None:
     paths, rest = data.read_paths(argv)
     parts = {"classifier": fit_classifier, "settle": settle}
     for name in "mlp", "cnn":
         parts[name] = functools.partial(train_network, name, paths)
-    runner.main(parts | {"report": report.write}, Path(__file__).parent, __doc__, rest)
+    runner.main(parts | {"report": report}, Path(__file__).parent, __doc__, rest)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 lora    compares the optimizers, and prints the trial's advice
 head    trains only the classifier's head, to show what the adapters add
-report  prints the saved results and draws the picture
+report  prints the saved results
 
 It needs the `studies` extra. These options suit it to your own task:
 
@@ -27,10 +27,11 @@ import powergrad_optax as pg
 from studies import runner
 from studies.files import DataError
 from studies.finetune import encoder as bert
-from studies.finetune import report, texts, training
+from studies.finetune import texts, training
 from studies.finetune.training import Settings
 from studies.links import Factory, behind
 from studies.runner import Study
+from studies.tables import describe, print_table
 
 DECAY = 0.01
 ADAMW = functools.partial(optax.adamw, weight_decay=DECAY)
@@ -67,7 +68,15 @@ def fine_tune(
         options = {"optimizers": optimizers, "learning_rate": 3e-3}
         study.trial_loop(table, name, train, settings.steps, **options)
     else:
-        report.print_rows(study.read(table, name))
+        print(f"{study.results} has that trial already, and `report` prints it.")
+
+
+def report(study: Study) -> None:
+    columns: dict[str, dict[str, str]] = {}
+    for row in study.read("lora") + study.read("head"):
+        cell = f"{describe(row)} at {row['learning_rate']:.2g}; {row['accuracy']:.1%}"
+        columns.setdefault(row["trial"], {})[row["optimizer"]] = cell
+    print_table("held-out loss, rate and accuracy", columns)
 
 
 def check(settings: Settings, encoder: bert.Encoder, count: int) -> None:
@@ -99,7 +108,7 @@ def main(argv: list[str] | None = None) -> None:
         frozen = settings._replace(layers=0)
         fine_tune(study, "head", {"adamw": ADAMW}, args.texts, args.model, frozen)
 
-    parts = {"lora": lora, "head": head, "report": report.write}
+    parts = {"lora": lora, "head": head, "report": report}
     runner.main(parts, Path(__file__).parent, __doc__, rest)
 
 

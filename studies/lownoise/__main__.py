@@ -5,35 +5,25 @@ long      does the same in 5,000 steps
 lbfgs     gives L-BFGS as many gradients
 causes    tries the two halves of the power apart: the gradient's shape, and its size
 example   tunes and judges the optimizers of examples/train_flax.py, at two lengths
-report    prints the tables and draws the picture
+report    prints the tables
 """
 
 from pathlib import Path
 
 from examples import train_flax
 from studies import lbfgs, runner
-from studies.lownoise import report
-from studies.lownoise.optimizers import (
-    ADAM,
-    CAUSES,
-    MUON,
-    NORMALISED,
-    PLAIN,
-    RECIPE,
-    SHORT_MEMORY,
-    named,
-)
+from studies.lownoise.optimizers import ADAMS, CAUSES, WITH_MUON
 from studies.lownoise.workloads import WORKLOADS
 from studies.runner import Study, Workload
+from studies.tables import print_table
 
 SHORT, LONG = 1000, 5000
-RIVALS = PLAIN, SHORT_MEMORY, NORMALISED
 
 
-def judge(study: Study, table: str, steps: int, *others: str) -> None:
+def judge(study: Study, table: str, steps: int, optimizers: dict) -> None:
     for name, make in WORKLOADS.items():
         workload = make()._replace(steps=steps)
-        study.trial(table, name, workload, optimizers=named(ADAM, *others), seeds=8)
+        study.trial(table, name, workload, optimizers=optimizers, seeds=8)
 
 
 def run_lbfgs(study: Study) -> None:
@@ -51,17 +41,32 @@ def example(study: Study) -> None:
             data=None,
             evaluate=train_flax.error,
         )
-        optimizers = named(ADAM, RECIPE, *RIVALS)
-        study.trial("example", name, workload, optimizers=optimizers, seeds=seeds)
+        study.trial("example", name, workload, optimizers=ADAMS, seeds=seeds)
+
+
+def report(study: Study) -> None:
+    """How many times lower than default Adam, in bold if the trial decided it."""
+    for table in "short", "long", "causes":
+        trials = {name: study.read(table, name) for name in WORKLOADS}
+        trials["oscillator"], columns = study.read("example", table), {}
+        for name, (adam, *others) in ((k, x) for k, x in trials.items() if x):
+            columns[name] = cells = {}
+            for row in others:
+                mark = "**" * (row["verdict"] != "undecided")
+                cells[row["optimizer"]] = f"{mark}{1 / row['effect']:.1f}{mark}"
+            for row in study.read("lbfgs", name):
+                if row["steps"] == adam["steps"]:
+                    cells["L-BFGS"] = f"{adam['value'] / row['value']:.1f}"
+        print_table(table, columns)
 
 
 PARTS = {
-    "short": lambda study: judge(study, "short", SHORT, RECIPE, *RIVALS, MUON),
-    "long": lambda study: judge(study, "long", LONG, RECIPE, *RIVALS, MUON),
+    "short": lambda study: judge(study, "short", SHORT, WITH_MUON),
+    "long": lambda study: judge(study, "long", LONG, WITH_MUON),
     "lbfgs": run_lbfgs,
-    "causes": lambda study: judge(study, "causes", SHORT, *CAUSES),
+    "causes": lambda study: judge(study, "causes", SHORT, CAUSES),
     "example": example,
-    "report": report.write,
+    "report": report,
 }
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ THIRD, SCHEDULED = "H=0.33", "H from 0.25 to -0.5"
 NEIGHBOURS = {
     **{f"momentum={x}": partial(pg.h_muon, momentum=x) for x in (0.9, 0.98)},
     **{f"adam_scale={x}": partial(pg.h_muon, adam_scale=x) for x in (0.3, 3)},
+    "ns_steps=7": partial(pg.h_muon, ns_steps=7),
 }
 _ROUND = optax.stateless(
     lambda g, _: optax.tree.cast(optax.tree.cast(g, jnp.bfloat16), jnp.float32)
