@@ -1,4 +1,4 @@
-"""Under skewed noise the power moves the optimum, as docs/power-of-a-number.md derives."""
+"""Under skewed noise the power moves the optimum, as the docs derive."""
 
 import jax
 import jax.numpy as jnp

@@ -21,7 +21,9 @@ def test_a_run_is_the_plain_loop_with_those_knobs():
         return scales @ p**4
 
     scales = np.float32([1, 30])
-    train = search.trainer(Workload(loss, lambda key: jnp.ones(2), 20, scales), arms.build)
+    train = search.trainer(
+        Workload(loss, lambda key: jnp.ones(2), 20, scales), arms.build
+    )
     rates = jnp.append(0, jnp.linspace(0.05, 0, 20))
     tx = optax.chain(
         optax.clip_by_global_norm(40),

@@ -84,6 +84,17 @@ def picture(study: Study) -> None:
     figure.savefig(study.images / "claims.png", dpi=90)
 
 
+def gain(study: Study) -> None:
+    """The README's picture of the paper's main claim."""
+    pair = {name: METHODS[name] for name in ("nag", "h-nag")}
+    ax = Figure((4.6, 3), layout="constrained").subplots()
+    experiments.plot_converged_fraction(
+        runs.run_curves(SETUP, "beale", pair), 1000, ax=ax
+    )
+    ax.set_title("Beale's function, 1,000 starts")
+    ax.figure.savefig(study.images / "gain-of-a-number.png", dpi=90)
+
+
 def steps(study: Study) -> None:
     """Claim 2 as if the power cost no time."""
     rows = []
@@ -182,7 +193,7 @@ def orbits(study: Study, length: int = 20_000) -> None:
         study.write("orbits", name, [dict(zip(columns, x, strict=True)) for x in sizes])
 
 
-PARTS = verdicts, picture, steps, sensitivity, optimizers, exponents, orbits
+PARTS = verdicts, picture, gain, steps, sensitivity, optimizers, exponents, orbits
 
 if __name__ == "__main__":
     runner.main({part.__name__: part for part in PARTS}, Path(__file__).parent, __doc__)

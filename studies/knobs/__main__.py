@@ -39,7 +39,9 @@ def report(study: Study) -> None:
     tables, columns = {x: study.read(x) for x in WORKLOADS if study.read(x)}, {}
     for arm, rival, budget in COMPARISONS if tables else ():
         logs = {
-            name: np.log(search.found(rows, rival, budget) / search.found(rows, arm, budget))
+            name: np.log(
+                search.found(rows, rival, budget) / search.found(rows, arm, budget)
+            )
             for name, rows in tables.items()
         }
         logs["their mean"] = np.mean(list(logs.values()), axis=0)

@@ -38,7 +38,9 @@ ADAMS = {
     RECIPE: adam(pg.power_gradient(0.75), b2=0.99),
     "adam b1=0.9 b2=0.99": adam(b2=0.99),
     "adam b1=0.95 b2=0.95": adam(b1=0.95, b2=0.95),
-    "normalise > nadam b1=0.95 b2=0.99": adam(normalise(), b1=0.95, b2=0.99, nesterov=True),
+    "normalise > nadam b1=0.95 b2=0.99": adam(
+        normalise(), b1=0.95, b2=0.99, nesterov=True
+    ),
 }
 WITH_MUON = ADAMS | {"muon b1=0.95": partial(optax.contrib.muon, adam_b2=0.99)}
 # The power before default Adam, each half of what it does, and no power at all.

@@ -11,7 +11,7 @@ clock     times each optimizer; run nothing beside it
 time      gives the rivals as much time as h_muon took by the clock
 narrow    tries bfloat16 gradients and an 8-bit momentum
 rare      fits a rare class
-report    prints the tables and draws the pictures
+report    prints the tables and draws the picture
 
 --only NAME limits the parts to one workload, and may be repeated. The study needs the
 `studies` extra, and Debian's dataset-fashion-mnist, dict-devil and fortunes.
@@ -27,6 +27,7 @@ from studies import lbfgs, runner, search
 from studies.matrices import optimizers, report, workloads
 from studies.matrices.optimizers import (
     ADAM,
+    BUDGETS,
     CONTROL,
     DEFAULT,
     HALF,
@@ -34,6 +35,7 @@ from studies.matrices.optimizers import (
     NADAM,
     ONE,
     PLAIN_MUON,
+    REPEATS,
     SCHEDULED,
     SOAP,
     THIRD,
@@ -44,7 +46,6 @@ from studies.runner import Study, Workload
 
 RIVALS = NADAM, MUON, SOAP
 EXPONENTS = CONTROL, DEFAULT, HALF
-REPEATS, BUDGETS = 5, (25, 50)
 BATCH_SIZES = {"helmholtz": (8, 64), "field": (16, 4096), "cnn": (8, 256)}
 
 
