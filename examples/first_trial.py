@@ -1,7 +1,6 @@
-"""Asks `trial` whether the power helps a small network to fit handwritten digits.
+"""Asks `trial` whether `h_muon` helps a small network to read handwritten digits.
 
-It judges the training loss. docs/trial.md shows how to judge held-out data instead,
-and how to add rivals without the power.
+It judges the loss on digits that no run has trained on. docs/trial.md explains it.
 """
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from sklearn.datasets import load_digits
 
+import powergrad_optax as pg
 from powergrad_optax import experiments
 
 Pair = tuple[jax.Array, jax.Array]
@@ -19,15 +19,24 @@ def init(key: jax.Array) -> Pair:
     return jax.random.normal(a, (64, 32)) / 8, jax.random.normal(b, (32, 10)) / 6
 
 
-def loss(params: Pair, batch: Pair, key: jax.Array) -> jax.Array:
+def loss(params: Pair, batch: Pair, key: jax.Array | None) -> jax.Array:
     logits = jnp.tanh(batch[0] @ params[0]) @ params[1]
     return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
 
 def main() -> None:
-    print("Does the power help a small network to fit handwritten digits?", flush=True)
+    print("Does h_muon lower a small network's loss on held-out digits?", flush=True)
     x, y = load_digits(return_X_y=True)
-    result = experiments.trial(loss, init, 400, data=(x / 16, y), batch_size=64)
+    seen, held_out = (x[:1400] / 16, y[:1400]), (x[1400:] / 16, y[1400:])
+    result = experiments.trial(
+        loss,
+        init,
+        400,
+        data=seen,
+        batch_size=64,
+        evaluate=lambda params: loss(params, held_out, None),
+        optimizers=pg.h_muon,
+    )
     print(experiments.summary(result))
 
 

@@ -3,8 +3,8 @@
 This physics-informed network learns a damped oscillation from its equation alone.
 Its gradients are exact, which is where the power can pay. Two rivals run beside
 default Adam: Adam with h_adam's b2, and Adam with both of its decays tuned, which
-does at least as well as the power of each component (docs/low-noise.md). `h_muon`
-takes the power of the hidden layers' singular values instead (docs/matrices.md).
+does at least as well as the power of each component (docs/evidence-numbers.md).
+`h_muon` takes the power of each layer's singular values instead (docs/matrices.md).
 """
 
 import argparse

@@ -33,9 +33,10 @@ def test_the_power_beats_default_adam_on_other_seeds(tmp_path, capsys, monkeypat
 
 def test_the_first_trial_decides(capsys):
     first_trial.main()
-    assert 'The power helps: "h-adam, H=0.5"' in " ".join(
-        capsys.readouterr().out.split()
-    )
+    printed = " ".join(capsys.readouterr().out.split())
+    assert re.search(r'Use "h-muon, H=[-.\d]+" .* it beats "adam"', printed)
+    # A tuned run's training loss is a hundred times lower than this.
+    assert float(re.search(r" adam \S+ (\S+) baseline", printed)[1]) > 0.2
 
 
 def test_the_transformer_s_held_out_text_is_unseen():
