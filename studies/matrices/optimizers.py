@@ -72,7 +72,8 @@ def suggest(arm: str, periods: list[int], trial: optuna.Trial) -> Knobs:
         knobs["period"] = trial.suggest_categorical("period", periods)
     else:
         knobs["adam_scale"] = trial.suggest_float("adam_scale", 0.1, 10, log=True)
-        knobs["ns_steps"] = trial.suggest_categorical("ns_steps", [5, 7])
+        counts = [5, 7, 10] if arm == MUON else [5, 7]  # h_muon allows no more.
+        knobs["ns_steps"] = trial.suggest_categorical("ns_steps", counts)
     if arm == FREE:
         knobs["H"] = trial.suggest_float("H", -1, 0.5)
     return knobs

@@ -58,7 +58,8 @@ def draw(values: Values, figure: Figure) -> None:
     ax = figure.subplots()
     for place, arm in enumerate(labels):
         places = place + np.linspace(-0.15, 0.15, len(values[arm]))
-        ax.semilogy(places, values[arm], "o", c="C1" if place > 1 else "C0", ms=4)
+        colour = "#0072B2" if "h_muon" in labels[arm] else "#E69F00"
+        ax.semilogy(places, values[arm], "o", c=colour, ms=4)
     ax.set_xticks(range(len(labels)), labels.values())
     ax.set(
         title="A physics-informed network, ten seeds", ylabel="error, at tuned rates"
