@@ -54,9 +54,11 @@ def compare(
 ) -> None:
     """A trial for each optimizer, so that each is saved alone. They share the seeds."""
     seeds = 5 if name == TRANSFORMER else 10
+    # There only rates near 0.03 learn at all, and a search from 0.01 can miss them.
+    start = 0.03 if (name, workload.batch_size) == ("helmholtz", 8) else 0.01
     for arm in arms:
         one = {arm: optimizers.by_name(workload.steps)[arm]}
-        options = {"optimizers": one, "learning_rate": 0.01, "seeds": seeds}
+        options = {"optimizers": one, "learning_rate": start, "seeds": seeds}
         study.trial(name, f"{setting}, {arm}", workload, **options)
 
 
