@@ -1,7 +1,7 @@
 """Trains a small Linen transformer on English text, with `h_muon` and its rivals.
 
 It predicts the next byte of Python's own language reference, which comes with Python,
-or of a file of yours. docs/matrices.md has the measurements.
+or of a file of yours. docs/evidence-matrices.md has the measurements.
 """
 
 import argparse

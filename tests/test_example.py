@@ -47,7 +47,7 @@ def test_the_transformer_s_held_out_text_is_unseen():
 
 
 def test_the_transformer_learns_faster_with_h_muon(capsys, monkeypatch):
-    """At a tenth of the steps. docs/matrices.md has the whole runs."""
+    """At a tenth of the steps. The docs have the whole runs."""
     short = {
         name: (make, steps // 10, rate)
         for name, (make, steps, rate) in train_transformer.OPTIMIZERS.items()

@@ -92,7 +92,7 @@ def gain(study: Study) -> None:
         runs.run_curves(SETUP, "beale", pair), 1000, ax=ax
     )
     ax.set_title("Beale's function, 1,000 starts")
-    ax.figure.savefig(study.images / "gain-of-a-number.png", dpi=90)
+    ax.figure.savefig(study.images / "gain-of-a-number.png", dpi=78)
 
 
 def steps(study: Study) -> None:

@@ -98,4 +98,4 @@ def write(study: Study) -> None:
     figure = Figure((4.6, 3), layout="constrained")
     draw(results["helmholtz"]["usual"], figure)
     study.images.mkdir(parents=True, exist_ok=True)
-    figure.savefig(study.images / "gain-of-a-matrix.png", dpi=90)
+    figure.savefig(study.images / "gain-of-a-matrix.png", dpi=78)
