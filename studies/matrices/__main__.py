@@ -7,7 +7,7 @@ lbfgs     gives L-BFGS as many gradients, each of all the data
 longer    repeats `rates` with more steps
 wider     repeats it at three times the width
 batches   repeats it with other batch sizes
-clock     times each optimizer; run nothing beside it
+clock     times each optimizer; pin it to one core, and run nothing beside it
 time      gives the rivals as much time as h_muon took by the clock
 narrow    tries bfloat16 gradients and an 8-bit momentum
 rare      fits a rare class
