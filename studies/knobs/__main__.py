@@ -36,7 +36,8 @@ def tune(workload: str, study: Study) -> None:
 
 def report(study: Study) -> None:
     """The mean over the workloads is taken within each repeat."""
-    tables, columns = {x: study.read(x) for x in WORKLOADS if study.read(x)}, {}
+    tables = {name: rows for name in WORKLOADS if (rows := study.read(name))}
+    columns = {}
     for arm, rival, budget in COMPARISONS if tables else ():
         logs = {
             name: np.log(

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import stats
 
 from studies import search
 from studies.matrices import optimizers
@@ -34,7 +35,7 @@ def ratios(values: Values, base: str, arms: Iterable[str] | None = None) -> dict
     """Each optimizer ÷ `base`, paired by seed or search. `base` shows its own value."""
     if base not in values:
         return {}
-    cells = {base: f"{np.exp(np.log(values[base]).mean()):.4g}"}
+    cells = {base: f"{stats.gmean(values[base]):.4g}"}
     for arm in (x for x in arms or values if x in values and x != base):
         logs = np.log([a / b for a, b in zip(values[arm], values[base], strict=False)])
         digits = 2 if np.ptp(logs) > 0.1 or abs(logs.mean()) > 0.1 else 3
@@ -67,7 +68,7 @@ def draw(values: Values, figure: Figure) -> None:
 
 
 def write(study: Study) -> None:
-    results = {name: read(study, name) for name in NAMES if study.read(name)}
+    results = {name: found for name in NAMES if (found := read(study, name))}
 
     def table(title: str, setting: str, base: str, arms: Iterable[str] | None) -> None:
         columns = {
@@ -87,8 +88,8 @@ def write(study: Study) -> None:
     exponents = {}
     for name in results:
         rows = [x for x in study.read(f"{name}-knobs") if x["arm"] == FREE]
-        found = sorted(x["H"] for x in rows if x["budget"] == max(optimizers.BUDGETS))
-        exponents[name] = {"H": ", ".join(f"{H:.2f}" for H in found)} if found else {}
+        chosen = sorted(x["H"] for x in rows if x["budget"] == max(optimizers.BUDGETS))
+        exponents[name] = {"H": ", ".join(f"{H:.2f}" for H in chosen)} if chosen else {}
     print_table("the searches' choice", exponents)
     rare = collections.defaultdict(dict)
     for row in study.read("rare"):
