@@ -34,7 +34,9 @@ def encode(x: jax.Array, scale: jax.Array, count: jax.Array) -> jax.Array:
     Rounded to the nearest, a small code would never decay, and a small gradient
     would never move one.
     """
-    exact = x / jnp.where(scale == 0, 1, scale) * _LARGEST_CODE
+    # XLA may multiply by the reciprocal, and that of a huge scale would underflow.
+    spacing = scale / _LARGEST_CODE
+    exact = x / jnp.where(spacing == 0, 1, spacing)
     code = jnp.floor(exact + _dither(x.shape, count))
     return jnp.clip(code, -_LARGEST_CODE, _LARGEST_CODE).astype(jnp.int8)
 

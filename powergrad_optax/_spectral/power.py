@@ -68,9 +68,11 @@ def _leaf_power(
 
 
 def _matrix_power(X: jax.Array, H: _checks.Scalar, ns_steps: int) -> jax.Array:
-    # With entries of at most 1, no square overflows and the largest do not underflow.
+    # With the largest entry near 1, no square overflows or loses what matters.
     largest = jnp.max(jnp.abs(lax.stop_gradient(X)), (-2, -1), keepdims=True)
-    X /= jnp.where(largest == 0, 1, largest)
+    # XLA may multiply by the reciprocal, which must neither overflow nor underflow.
+    tiny = float(jnp.finfo(X.dtype).tiny)
+    X /= jnp.where(largest == 0, 1, jnp.clip(largest, tiny, 1 / tiny))
     is_wide = X.shape[-2] <= X.shape[-1]
     R = _matmul(X, X.mT.conj()) if is_wide else _matmul(X.mT.conj(), X)
     F = _inverse_power(_normalize(R), H, products=2 * ns_steps)

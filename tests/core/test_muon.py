@@ -118,6 +118,14 @@ def test_a_coordinate_whose_gradient_stops_comes_to_rest(dtype, momentum):
     assert not updates[:, 0, 60:].any() and not updates[:, 1].any()
 
 
+@pytest.mark.parametrize("largest", [1e-30, 1.0, 3e38])
+def test_int8_keeps_a_momentum_of_any_size(largest):
+    g = np.linspace(-1, 1, 4 * 64, dtype="f").reshape(4, 64)
+    tx = pg.power_step(1.0, 1, 0.5, nesterov=False, momentum_dtype=jnp.int8)
+    updates, _ = follow(tx, np.stack([largest * g, 0 * g]))
+    assert_allclose(np.float64(updates[1]) / largest, -0.5 * g, atol=0.5 / 127)
+
+
 def test_int8_keeps_gradients_below_one_code_on_average():
     g = np.r_[1, np.linspace(-0.02, 0.02, 63)].astype(np.float32)
     updates, _ = follow(
