@@ -33,6 +33,7 @@ def muon(
     adam_scale: Any = 1.0,
     b2: Any = 0.99,
     ns_steps: int = 5,
+    decay_all: bool = True,
 ) -> Transformation:
     """Optax's Muon on the matrices that `h_muon` finds, with steps of Adam's size."""
 
@@ -44,7 +45,7 @@ def muon(
             weight_decay=weight_decay,
             ns_steps=ns_steps,
             adam_learning_rate=lambda count: adam_scale * learning_rate(count),
-            adam_weight_decay=weight_decay,
+            adam_weight_decay=weight_decay * decay_all,
             adam_b2=b2,
             consistent_rms=0.2,
             muon_weight_dimension_numbers=lambda _: axes,

@@ -49,7 +49,7 @@ FREE = "H free"
 REPEATS, BUDGETS = 5, (25, 50)
 SEARCHED: dict[str, Factory] = {
     ADAM: partial(optax.adamw, mask=is_matrix),
-    MUON: muon,
+    MUON: partial(muon, decay_all=False),
     SOAP: soap,
     CONTROL: partial(pg.h_muon, H=0),
     FREE: pg.h_muon,
