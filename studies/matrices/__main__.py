@@ -2,9 +2,10 @@
 
 defaults  tries the neighbours of h_muon's defaults, on three of the workloads
 rates     compares the optimizers with only their rates tuned
+minilm    does the same for the fine-tuning of MiniLM
 knobs     tunes every knob by Optuna, in repeated searches
 lbfgs     gives L-BFGS as many gradients, each of all the data
-longer    repeats `rates` with more steps
+longer    repeats `rates` with ten times the steps
 wider     repeats it at three times the width
 batches   repeats it with other batch sizes
 clock     times each optimizer; pin it to one core, and run nothing beside it
@@ -27,7 +28,7 @@ from studies import lbfgs, runner, search
 from studies.matrices import optimizers, report, workloads
 from studies.matrices.optimizers import (
     ADAM,
-    BUDGETS,
+    BUDGET,
     CONTROL,
     DEFAULT,
     HALF,
@@ -46,7 +47,7 @@ from studies.runner import Study, Workload
 
 RIVALS = NADAM, MUON, SOAP
 EXPONENTS = CONTROL, DEFAULT, HALF
-BATCH_SIZES = {"helmholtz": (8, 64), "field": (16, 4096), "cnn": (8, 256)}
+BATCH_SIZES = {"helmholtz": (16, 64), "field": (16, 4096), "cnn": (8, 256)}
 
 
 def compare(
@@ -54,11 +55,9 @@ def compare(
 ) -> None:
     """A trial for each optimizer, so that each is saved alone. They share the seeds."""
     seeds = 5 if name == TRANSFORMER else 10
-    # There only rates near 0.03 learn at all, and a search from 0.01 can miss them.
-    start = 0.03 if (name, workload.batch_size) == ("helmholtz", 8) else 0.01
     for arm in arms:
         one = {arm: optimizers.by_name(workload.steps)[arm]}
-        options = {"optimizers": one, "learning_rate": start, "seeds": seeds}
+        options = {"optimizers": one, "learning_rate": 0.01, "seeds": seeds}
         study.trial(name, f"{setting}, {arm}", workload, **options)
 
 
@@ -88,7 +87,7 @@ def knobs(study: Study, name: str, workload: Workload) -> None:
         train = search.trainer(workload, functools.partial(optimizers.build, arm))
         suggest = functools.partial(optimizers.suggest, arm, periods)
         for repeat in range(REPEATS):
-            search.save(study, f"{name}-knobs", arm, train, suggest, BUDGETS, repeat)
+            search.save(study, f"{name}-knobs", arm, train, suggest, [BUDGET], repeat)
 
 
 def run_lbfgs(study: Study, name: str, workload: Workload) -> None:
@@ -97,9 +96,8 @@ def run_lbfgs(study: Study, name: str, workload: Workload) -> None:
 
 
 def longer(study: Study, name: str, workload: Workload) -> None:
-    times, rivals = (4, [NADAM, MUON]) if name == TRANSFORMER else (10, RIVALS)
-    workload = workload._replace(steps=times * workload.steps)
-    compare(study, name, f"{times} times the steps", workload, [*rivals, *EXPONENTS])
+    workload = workload._replace(steps=10 * workload.steps)
+    compare(study, name, "10 times the steps", workload, RIVALS + EXPONENTS)
 
 
 def wider(study: Study, name: str, _: Workload) -> None:
@@ -162,23 +160,21 @@ def main(argv: list[str] | None = None) -> None:
     def on(names: Iterable[str], part: Callable[..., None]) -> Callable[[Study], None]:
         def run(study: Study) -> None:
             for name in filter((chosen.only or NAMES).__contains__, names):
-                if name == MINILM:
-                    fine_tune(study)
-                else:
-                    part(study, name, workloads.load(name, paths))
+                part(study, name, workloads.load(name, paths))
 
         return run
 
     parts = {
         "defaults": on(CHOOSING, defaults),
         "rates": on(NAMES, rates),
+        MINILM: fine_tune,
         "knobs": on([*FITS, "cnn"], knobs),
         "lbfgs": on(FITS, run_lbfgs),
-        "longer": on(CHOOSING, longer),
+        "longer": on(["helmholtz", "field"], longer),
         "wider": on(["helmholtz", "field"], wider),
         "batches": on(BATCH_SIZES, batches),
-        "clock": on([*FITS, "cnn", TRANSFORMER], clock),
-        "time": on([*FITS, "cnn", TRANSFORMER], equal_time),
+        "clock": on(NAMES, clock),
+        "time": on(NAMES, equal_time),
         "narrow": on([*CHOOSING, "cnn"], narrow),
         "rare": rare,
         "report": report.write,

@@ -46,7 +46,7 @@ def by_name(steps: int) -> dict[str, Factory]:
 
 
 FREE = "H free"
-REPEATS, BUDGETS = 5, (25, 50)
+REPEATS, BUDGET = 5, 50
 SEARCHED: dict[str, Factory] = {
     ADAM: partial(optax.adamw, mask=is_matrix),
     MUON: partial(muon, decay_all=False),

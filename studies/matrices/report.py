@@ -10,7 +10,7 @@ from scipy import stats
 from studies import search
 from studies.matrices import optimizers
 from studies.matrices.optimizers import ADAM, DEFAULT, FREE, HALF, MUON
-from studies.matrices.workloads import NAMES
+from studies.matrices.workloads import MINILM, NAMES
 from studies.runner import Study
 from studies.tables import interval, print_table
 
@@ -26,8 +26,8 @@ def read(study: Study, name: str) -> dict[str, Values]:
     if "equal time" in settings:  # The rivals got the time that h_muon took.
         settings["equal time"] |= {x: settings["usual"][x] for x in (DEFAULT, HALF)}
     searches = study.read(f"{name}-knobs")
-    for arm, budget in sorted({(row["arm"], row["budget"]) for row in searches}):
-        settings[f"searches of {budget}"][arm] = search.found(searches, arm, budget)
+    for arm in sorted({row["arm"] for row in searches}):
+        settings["searches"][arm] = search.found(searches, arm)
     return settings
 
 
@@ -47,7 +47,7 @@ def count_failures(results: dict[str, dict[str, Values]]) -> dict[str, str]:
     """Of the final runs of all trials, those that diverged and that stalled."""
     counts = collections.defaultdict(lambda: np.zeros(3, int))
     for settings in results.values():
-        for setting in (x for x in settings if not x.startswith(("search", "equal"))):
+        for setting in (x for x in settings if x not in ("searches", "equal time")):
             for arm, x in settings[setting].items():
                 counts[arm] += np.isinf(x).sum(), (x > 5 * np.median(x)).sum(), len(x)
     return {arm: "{} and {} of {}".format(*x) for arm, x in counts.items()}
@@ -68,7 +68,7 @@ def draw(values: Values, figure: Figure) -> None:
 
 
 def write(study: Study) -> None:
-    results = {name: found for name in NAMES if (found := read(study, name))}
+    results = {name: found for name in (*NAMES, MINILM) if (found := read(study, name))}
 
     def table(title: str, setting: str, base: str, arms: Iterable[str] | None) -> None:
         columns = {
@@ -81,14 +81,13 @@ def write(study: Study) -> None:
     table("other defaults", "usual", DEFAULT, neighbours)
     table("narrow formats", "usual", HALF, optimizers.NARROW)
     for setting in sorted({x for each in results.values() for x in each} - {"usual"}):
-        for base in [MUON, *[FREE] * setting.startswith("search")]:
+        for base in [MUON, *[FREE] * (setting == "searches")]:
             table(setting, setting, base, None)
     print_table("diverged, and above 5 times the median", {"": count_failures(results)})
 
     exponents = {}
     for name in results:
-        rows = [x for x in study.read(f"{name}-knobs") if x["arm"] == FREE]
-        chosen = sorted(x["H"] for x in rows if x["budget"] == max(optimizers.BUDGETS))
+        chosen = sorted(x["H"] for x in study.read(f"{name}-knobs") if x["arm"] == FREE)
         exponents[name] = {"H": ", ".join(f"{H:.2f}" for H in chosen)} if chosen else {}
     print_table("the searches' choice", exponents)
     rare = collections.defaultdict(dict)

@@ -20,14 +20,16 @@ from studies.networks import workloads as networks
 from studies.runner import Workload
 
 TRANSFORMER, MINILM = "transformer", "minilm"
-FITS = "helmholtz", "burgers", "field"
-NAMES = *FITS, "cnn", TRANSFORMER, MINILM
+FITS = "helmholtz", "viscous", "burgers", "field"
+NAMES = *FITS, "cnn", TRANSFORMER  # MiniLM has a training loop of its own.
 CHOOSING = "helmholtz", "field", TRANSFORMER  # These chose h_muon's defaults.
 FINE_TUNING = training.Settings()
 
 
 def load(name: str, paths: argparse.Namespace) -> Workload:
-    fits = {"helmholtz": helmholtz, "burgers": burgers, "field": field}
+    fits = dict(
+        helmholtz=helmholtz, viscous=workloads.pinn, burgers=burgers, field=field
+    )
     return fits[name]() if name in fits else networks.load(name, paths)
 
 
