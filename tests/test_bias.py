@@ -100,10 +100,10 @@ def test_mirroring_removes_the_skew_and_keeps_the_mean():
 def test_the_classifier_settles_at_the_true_frequency_under_adam():
     x = np.random.default_rng(0).normal(size=(2000, 2)).astype("f")
     y = np.float32(np.arange(2000) % 20 == 0)
-    row = classifier.settle(classifier.ADAM, (x, y), 64, 3000)
-    assert_allclose(row["frequency"], 1, rtol=0.03)
+    workload = classifier.to_frequency((x, y), 64, 3000)
+    assert_allclose(np.mean(classifier.settle(workload, classifier.ADAM)), 1, rtol=0.03)
 
 
 def test_the_report_reads_the_saved_tables(capsys):
     study.main(["report"])
-    assert "| H=0.5 | 0.16, **+10.4%**" in capsys.readouterr().out
+    assert "| H=0.5 | 0.15, **+10.4%**" in capsys.readouterr().out

@@ -13,6 +13,8 @@ import argparse
 import functools
 from pathlib import Path
 
+import numpy as np
+
 from studies import runner
 from studies.bias import classifier, mirror
 from studies.networks import data, workloads
@@ -32,12 +34,12 @@ def settle(study: Study) -> None:
     examples = classifier.load()
     for size in classifier.BATCH_SIZES:
         if study.lacks("settled", f"batch-{size}"):
-            rows = [
-                {"optimizer": name, "batch_size": size, "steps": steps}
-                | classifier.settle(factory, examples, size, steps)
-                for name, factory in classifier.OPTIMIZERS.items()
-                for steps in (classifier.STEPS, classifier.LONG)
-            ]
+            rows = []
+            for steps in classifier.STEPS, classifier.LONG:
+                workload = classifier.to_frequency(examples, size, steps)
+                for name, factory in classifier.OPTIMIZERS.items():
+                    mean = np.mean(classifier.settle(workload, factory))
+                    rows.append({"optimizer": name, "steps": steps, "frequency": mean})
             study.write("settled", f"batch-{size}", rows)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 import optax
 
 import powergrad_optax as pg
+from studies import search
 from studies.links import Factory, behind
 from studies.lownoise.models import standardise
-from studies.runner import Row, Workload
+from studies.runner import Workload
 
 STEPS, LONG = 10_000, 40_000
 POOR = 3
@@ -70,23 +71,12 @@ def to_workload(examples: Examples, batch_size: int) -> Workload:
     )
 
 
-def settle(factory: Factory, examples: Examples, size: int, steps: int) -> Row:
-    """The mean of five runs that arrive. A tuned rate may stop short of the bias."""
-    tx = factory(optax.linear_schedule(0.03, 0, steps))
-    x, y = map(jnp.asarray, examples)
+def to_frequency(examples: Examples, batch_size: int, steps: int) -> Workload:
+    evaluate = functools.partial(frequency, examples=examples)
+    return to_workload(examples, batch_size)._replace(steps=steps, evaluate=evaluate)
 
-    def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
-        params, state = carry
-        rows = jax.random.randint(key, (size,), 0, len(y))
-        grad = jax.grad(loss)(params, (x[rows], y[rows]))
-        updates, state = tx.update(grad, state, params)
-        return (params + updates, state), None
 
-    def run(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        start = jnp.zeros(1 + x.shape[1])
-        keys = jax.random.split(key, steps)
-        (params, _), _ = jax.lax.scan(step, (start, tx.init(start)), keys)
-        return frequency(params, examples), loss(params, examples)
-
-    found = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 5))
-    return {"frequency": float(found[0].mean()), "value": float(found[1].mean())}
+def settle(workload: Workload, factory: Factory) -> list[float]:
+    """Five runs at one high rate, since a tuned one may stop short of the bias."""
+    train = search.trainer(workload, factory)
+    return [train({"rate": 0.03}, seed) for seed in range(5)]

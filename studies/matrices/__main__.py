@@ -25,6 +25,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from studies import lbfgs, runner, search
+from studies.bias.classifier import settle
 from studies.matrices import optimizers, report, workloads
 from studies.matrices.optimizers import (
     ADAM,
@@ -140,14 +141,13 @@ def narrow(study: Study, name: str, workload: Workload) -> None:
 
 
 def rare(study: Study) -> None:
-    """At one high rate, since a tuned one may stop short of the bias."""
+    factories = optimizers.by_name(1)
     for label, workload in workloads.rare_classes().items():
         if study.lacks("rare", label):
-            rows = []
-            for arm in NADAM, MUON, *EXPONENTS:
-                train = search.trainer(workload, optimizers.by_name(1)[arm])
-                values = [train({"rate": 0.03}, seed) for seed in range(5)]
-                rows.append({"optimizer": arm, "values": values})
+            rows = [
+                {"optimizer": arm, "values": settle(workload, factories[arm])}
+                for arm in (NADAM, MUON, *EXPONENTS)
+            ]
             study.write("rare", label, rows)
 
 
