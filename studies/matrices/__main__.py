@@ -48,7 +48,7 @@ from studies.runner import Study, Workload
 
 RIVALS = NADAM, MUON, SOAP
 EXPONENTS = CONTROL, DEFAULT, HALF
-BATCH_SIZES = {"helmholtz": (16, 64), "field": (16, 4096), "cnn": (8, 256)}
+BATCH_SIZES = {"helmholtz": (16, 64), "field": (16, 4096), "cnn": (8, 128)}
 
 
 def compare(

@@ -54,7 +54,7 @@ def count_failures(results: dict[str, dict[str, Values]]) -> dict[str, str]:
 
 
 def draw(values: Values, figure: Figure) -> None:
-    labels = {ADAM: "AdamW", MUON: "Optax's\nMuon", DEFAULT: "h_muon"}
+    labels = {ADAM: "AdamW", MUON: "Muon, on\nour leaves", DEFAULT: "h_muon"}
     labels[HALF] = "h_muon,\nH = −½"
     ax = figure.subplots()
     for place, arm in enumerate(labels):
