@@ -7,7 +7,7 @@ them from a made-up curve.
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,6 +43,10 @@ def run_trial(arms: Sequence[Arm], guess: float, **options: object) -> xr.Datase
         progress=False,
         **options,
     )
+
+
+def is_decided(verdicts: Iterable[str]) -> bool:
+    return any(verdict in ("better", "worse") for verdict in verdicts)
 
 
 def valley(x: float) -> float:
@@ -90,6 +94,17 @@ def made_up(
         for i, curve in enumerate(curves)
     ]
     result = run_trial(arms, centre + rng.uniform(-2, 2), **options)
+    return list(result["verdict"].values)
+
+
+def on_plateau(rng: np.random.Generator, **options: object) -> list[str]:
+    """The verdicts on two equal classifiers, from a first guess at which both fail."""
+    best = rng.choice([-1, 1]) * rng.uniform(2, 6)
+
+    def accuracy(decades: float, seed: int) -> float:
+        return rng.binomial(200, 0.1 + 0.8 / valley(decades - best)) / 200
+
+    result = run_trial([accuracy] * 2, 0, maximize=True, **options)
     return list(result["verdict"].values)
 
 
@@ -175,7 +190,7 @@ def report_recorded() -> None:
         equal = [copies(rng, recording) for _ in range(TRIALS)]
         more = [copies(rng, recording, seeds=15) for _ in range(TRIALS)]
         for results in equal, more:
-            shares.append(np.mean(["better" in x["verdict"] for x in results]))
+            shares.append(np.mean([is_decided(x["verdict"].values) for x in results]))
         runs = np.mean([x["run_rate"].count("run") for x in equal])
         timing.row(path.stem, *(f"{x:.1%}" for x in shares), f"{runs:.1f}")
 
@@ -193,11 +208,14 @@ def report_made_up() -> None:
     timing.header("curves", *cases)
     unlike = ["valley", "flat"], ["sharp", "flat"]
     for pair in *([curve] * 2 for curve in CURVES), *unlike:
-        shares = [
-            np.mean([made_up(rng, pair, **case)[1] == "better" for _ in range(TRIALS)])
-            for case in cases.values()
-        ]
+        shares = []
+        for case in cases.values():
+            trials = [made_up(rng, pair, **case) for _ in range(TRIALS)]
+            counts = (lambda x: x[1] == "better") if "gain" in case else is_decided
+            shares.append(np.mean(list(map(counts, trials))))
         timing.row(", then ".join(dict.fromkeys(pair)), *(f"{x:.1%}" for x in shares))
+    share = np.mean([is_decided(on_plateau(rng)) for _ in range(TRIALS)])
+    print(f"\nFrom a plateau, equal optimizers get a verdict in {share:.1%} of trials.")
 
 
 if __name__ == "__main__":

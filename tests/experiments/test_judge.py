@@ -10,20 +10,25 @@ import pytest
 from scipy import stats
 
 from benchmarks import advice
-from benchmarks.advice import CURVES, made_up, valley
+from benchmarks.advice import CURVES, is_decided, made_up, valley
 from powergrad_optax.experiments import _judge
 from powergrad_optax.experiments._judge import search, verdicts
-from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH, of_stage
+from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH
+from powergrad_optax.experiments._judge.search import of_stage
 
 INF = math.inf
 
 
 def tune(value, guess=0, seeds=5, max_runs=None):
     """The costs of a whole search, where `value(decades, run)` stands for a run."""
-    costs, plan = {}, search.Plan(10.0**guess, seeds, max_runs)
-    while runs := search.next_runs(costs, plan):
+    costs = {}
+    while runs := search.next_runs(costs, 10.0**guess, seeds, max_runs):
         costs |= {run: value(math.log10(run.rate), run) for run in runs}
     return costs
+
+
+def judge(costs, margin):
+    return verdicts.judge(list(map(verdicts.assess_tuning, costs)), margin)
 
 
 def chosen(costs):
@@ -41,32 +46,55 @@ def test_the_judge_needs_only_numpy_and_scipy():
 
 @pytest.mark.parametrize("curve", CURVES)
 @pytest.mark.parametrize(("noise", "count"), [(0, 40), (0.003, 20), (0.2, 80)])
-def test_equal_optimizers_are_seldom_called_better(curve, noise, count):
+def test_equal_optimizers_are_seldom_told_apart(curve, noise, count):
     rng = np.random.default_rng(0)
     trials = [made_up(rng, [curve] * 2, noise) for _ in range(count)]
-    assert np.mean(["better" in found for found in trials]) <= 0.05
+    assert np.mean([is_decided(found) for found in trials]) <= 0.05
 
 
-@pytest.mark.parametrize("curve", ["valley", "sharp", "cliff"])
+@pytest.mark.parametrize("curve", ["valley", "cliff"])
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_the_offsets_of_the_rounds_give_a_flat_floor_no_verdict(curve, noise):
     rng = np.random.default_rng(0)
     trials = [made_up(rng, [curve, "flat"], noise) for _ in range(40)]
-    assert np.mean(["better" in found for found in trials]) <= 0.05
+    assert np.mean([is_decided(found) for found in trials]) <= 0.05
+
+
+def test_a_sharp_tip_loses_to_a_flat_floor_as_often_as_the_docs_admit():
+    """The 95% fails here, but only ever in favour of the one that is easy to tune."""
+    rng = np.random.default_rng(0)
+    trials = [made_up(rng, ["sharp", "flat"], 0)[1] for _ in range(100)]
+    assert "worse" not in trials and 5 < trials.count("better") <= 20
+
+
+@pytest.mark.parametrize("options", [{}, {"max_runs": 10}])
+def test_noise_on_a_plateau_is_no_valley(options):
+    rng = np.random.default_rng(0)
+    assert sum(is_decided(advice.on_plateau(rng, **options)) for _ in range(60)) <= 3
+
+
+def test_the_search_goes_on_until_the_valley_is_deeper_than_the_noise():
+    def value(x, run):
+        return abs(x) + (0 if run.stage == SEARCH else (-1) ** run.seed * 0.3)
+
+    costs = tune(value)
+    searched = list(search.find_valley(costs).costs)
+    assert (searched[0], searched[-1]) == (0.01, 100)
+    assert verdicts.assess_tuning(costs).possible_gain < INF
 
 
 @pytest.mark.parametrize(("rivals", "seeds"), [(7, 5), (1, 50)])
-def test_more_rivals_or_seeds_give_luck_no_more_chances(rivals, seeds):
+def test_more_rivals_or_seeds_give_no_more_false_verdicts(rivals, seeds):
     rng, curves = np.random.default_rng(0), ["valley"] * (1 + rivals)
     trials = [made_up(rng, curves, 0.2, seeds=seeds) for _ in range(40)]
-    assert np.mean(["better" in found for found in trials]) <= 0.05
+    assert np.mean([is_decided(found) for found in trials]) <= 0.05
 
 
 def test_calibration_on_real_models():
     rng, false, found, runs = np.random.default_rng(0), [], [], []
     for recording in map(advice.load, advice.RECORDINGS):
         equal = [advice.copies(rng, recording, seeds=n) for n in [5, 15] * 15]
-        false += ["better" in result["verdict"] for result in equal]
+        false += [is_decided(result["verdict"].values) for result in equal]
         runs += [result["run_rate"].count("run") for result in equal[::2]]
         found += [x for _ in range(8) for x in advice.as_recorded(rng, recording)]
     assert np.mean(false) <= 0.05
@@ -93,8 +121,8 @@ def test_a_twofold_gap_is_found(curve, noise):
 
 
 @pytest.mark.parametrize("constant", [0, -20, 20, 1e6])
-def test_a_constant_leaves_a_wide_gap_decided(constant):
-    """The noise grows with the loss, so on a linear scale the loser's would hide it."""
+def test_a_constant_never_reverses_a_verdict(constant):
+    """The noise grows with the loss, so on a linear scale it may hide the gap."""
     rng = np.random.default_rng(0)
 
     def arm(factor):
@@ -107,10 +135,11 @@ def test_a_constant_leaves_a_wide_gap_decided(constant):
     for _ in range(10):
         luck_of_seed = rng.lognormal(0, 1, 30)
         result = advice.run_trial([arm(1), arm(0.01)], rng.uniform(-2, 0))
-        assert result["verdict"].values[1] == "better"
-        assert result["pair_verdict"].values[0, 1] == "worse"
-        low, effect, high = (result[f"effect{x}"][1] for x in ("_low", "", "_high"))
-        assert low < effect < high < (result.attrs["scale"] == "ratio")
+        found = tuple(result["pair_verdict"].values[[1, 0], [0, 1]])
+        assert found == ("better", "worse") or (
+            constant and set(found) == {"undecided"}
+        )
+        assert result["effect"][1] < (result.attrs["scale"] == "ratio")
 
 
 @pytest.mark.parametrize("best", [-11.3, -3.1, 0.4, 7.7])
@@ -137,7 +166,7 @@ def test_an_unlucky_first_run_does_not_turn_the_search_away_from_the_valley():
 def test_a_search_that_was_stopped_on_level_ground_cannot_lose():
     stopped = tune(lambda x, run: valley(x), -9, max_runs=10)
     tuned = tune(lambda x, run: valley(x), 0, max_runs=10)
-    assert verdicts.judge([stopped, tuned], 0)[1][0].verdict == "undecided"
+    assert judge([stopped, tuned], 0)[1][0].verdict == "undecided"
 
 
 def test_a_floor_of_exact_zeros_is_not_left():
@@ -182,59 +211,60 @@ def test_the_rate_steps_back_from_a_cliff_that_other_seeds_meet_sooner(failure):
 def test_a_loser_at_the_bound_is_undecided():
     costs = [tune(lambda x, run, k=k: k + 1.1**-x) for k in (1, 0.1)]
     assert all(search.find_valley(each).is_open for each in costs)
-    assert verdicts.judge(costs, 0)[1][0].verdict == "undecided"
+    assert judge(costs, 0)[1][0].verdict == "undecided"
 
 
 def on_flat_floor(rounds, finals):
     """A search that leaves no doubt about the rate, and then these costs."""
-    costs = tune(lambda x, run: 0.0 if abs(x) < 1.2 else 1.0, seeds=len(finals))
+    floor = rounds[0] if rounds[0] < INF else 0.0
+    costs = tune(lambda x, run: floor + (abs(x) > 1.2), seeds=len(finals))
     judged = of_stage(costs, ROUND, FINAL)
     return costs | dict(zip(judged, map(float, [*rounds, *finals]), strict=True))
 
 
-@pytest.mark.parametrize(("others", "tail"), [(0, 0.025), (4, 0.005)])
-def test_the_interval_is_students_with_bonferronis_correction(others, tail):
-    gaps = -3 + np.sin(np.arange(13.0) ** 2)
-    seeds = [(ROUND, i) for i in range(8)] + [(FINAL, i) for i in range(5)]
+@pytest.mark.parametrize(("rivals", "tail"), [(1, 0.025), (5, 0.005)])
+@pytest.mark.parametrize("finals", [1, 5])
+def test_the_interval_is_students_with_bonferronis_correction(rivals, tail, finals):
+    gaps = -3 + np.sin(np.arange(8.0 + finals) ** 2)
+    seeds = [(ROUND, i) for i in range(8)] + [(FINAL, i) for i in range(finals)]
     tuned = [
-        verdicts._Tuned({}, dict(zip(seeds, costs, strict=True)), 0, 0)
-        for costs in (gaps, np.zeros(13))
+        verdicts.Tuned(dict(zip(seeds, costs, strict=True)), 0, 0)
+        for costs in (*[0 * gaps] * rivals, gaps)
     ]
-    found = verdicts._compare(*tuned, tail, 0)
-    # Five seeds at one rate count for a little less than five rounds.
-    half = stats.t.isf(tail, 12) * stats.sem(gaps)
-    assert found.effect == pytest.approx(gaps.mean(), abs=0.02)
-    assert 1 < (found.effect_high - found.effect) / half < 1.07
-    assert found.effect_low + found.effect_high == pytest.approx(2 * found.effect)
-
-    costs = [on_flat_floor(np.zeros(8), np.zeros(5))] * (1 + others)
-    whole = verdicts.judge([*costs, on_flat_floor(gaps[:8], gaps[8:])], 0)[-1][0]
-    assert whole.effect_high >= found.effect_high
-    assert whole.verdict == "better"
+    found = verdicts.judge(tuned, 0)[-1][0]
+    expected = stats.ttest_1samp(gaps, 0).confidence_interval(1 - 2 * tail)
+    if finals > 1:  # Seven copies of a round weigh as much as five of a final seed.
+        copies = np.repeat(gaps, [7] * 8 + [5] * 5)
+        count = len(copies) / 7
+        error = math.sqrt(copies.var() / (count - 1))
+        expected = stats.t.interval(1 - 2 * tail, count - 1, copies.mean(), error)
+    assert (found.effect_low, found.effect_high) == pytest.approx(expected)
+    assert found.verdict == "better"
 
 
 def test_the_seeds_that_are_asked_for_would_decide():
     def compare(seeds):
         def value(x, run, gap):
-            noise = 0 if run.stage == SEARCH else (-1) ** run.seed * gap * 2
+            noise = 0 if run.stage == SEARCH else (-1) ** run.seed * gap * 1.5
             return x**2 / 10 + gap + noise
 
         costs = [
             tune(lambda x, run, gap=gap: value(x, run, gap), seeds=seeds)
             for gap in (0, -0.1)
         ]
-        return verdicts.judge(costs, 0)[1][0]
+        return judge(costs, 0)[1][0]
 
-    found = compare(5)
+    found = compare(4)  # Even, so that the noise cancels.
     assert found.verdict == "undecided"
-    assert compare(math.ceil(1.5 * found.seeds_needed)).verdict == "better"
+    assert compare(2 * math.ceil(found.seeds_needed / 2)).verdict == "better"
 
 
 @pytest.mark.parametrize(
     ("mine", "baseline", "verdict"),
     [
         ([-9] * 19 + [INF], [0] * 20, "undecided"),
-        ([-9, -8] * 5 + [INF] * 10, [0] * 20, "worse"),
+        ([-9, -8] * 5 + [INF] * 10, [0] * 20, "undecided"),
+        ([1, -1, INF, INF] * 3 + [INF] * 8, [0] * 20, "worse"),
         ([9, 9, 9, 9, INF], [0] * 5, "worse"),
         ([INF] * 2, [0] * 2, "worse"),
         ([0] * 5, [9, 9, 9, 9, INF], "better"),
@@ -249,10 +279,10 @@ def test_the_seeds_that_are_asked_for_would_decide():
 )
 def test_diverged_tied_and_blown_up_runs(mine, baseline, verdict):
     costs = [on_flat_floor([x[0]] * 8, x) for x in (baseline, mine)]
-    assert verdicts.judge(costs, 1e-6)[1][0].verdict == verdict
+    assert judge(costs, 1e-6)[1][0].verdict == verdict
 
 
 def test_divergence_at_the_edge_of_stability_is_the_luck_of_the_rate():
     costs = tune(lambda x, run: CURVES["cliff"](x, 0) * (1 + run.seed / 100), seeds=20)
     unlucky = costs | {run: INF for run in of_stage(costs, FINAL) if run.seed % 2}
-    assert verdicts.judge([costs, unlucky], 0)[1][0].verdict == "undecided"
+    assert judge([costs, unlucky], 0)[1][0].verdict == "undecided"

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from powergrad_optax import experiments
-from powergrad_optax.experiments._runs import threads
+from powergrad_optax.experiments._runs import progress as shown_as
 from tests.experiments.common import assert_same_runs, run_in_two_processes, small_sweep
 
 WORKER = """
@@ -66,13 +66,13 @@ class Notebook(io.StringIO):
     ],
 )
 def test_the_progress_bar(monkeypatch, stream, progress, shown):
-    bars, tqdm = [], threads.tqdm
+    bars, tqdm = [], shown_as.tqdm
 
     def at_once(**options):
         bars.append(tqdm(**options | {"delay": 0}))
         return bars[-1]
 
-    monkeypatch.setattr(threads, "tqdm", at_once)
+    monkeypatch.setattr(shown_as, "tqdm", at_once)
     monkeypatch.setattr(sys, "stderr", stream())
     small_sweep(progress=progress)
     assert (" steps/s" in sys.stderr.getvalue()) == shown

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 from powergrad_optax import experiments
-from powergrad_optax.experiments._trial.training import Trainer
+from powergrad_optax.experiments._trial.from_loss.training import Trainer
 from tests.experiments.common import run_in_two_processes
 from tests.experiments.trials import (
     FIXTURES,
@@ -140,8 +140,12 @@ def test_after_an_upgrade_saved_runs_are_the_evidence(finished, folder):
     upgrade(folder)
     with pytest.raises(ValueError, match=r"optimizers\['adam'\]"):
         small_trial(checkpoint=folder, optimizers={"sgd": optax.sgd, "adam": optax.sgd})
+    with pytest.raises(ValueError, match="evaluate"):
+        small_trial(checkpoint=folder, evaluate=lambda p: p["w"].sum())
+    before = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
     with pytest.warns(UserWarning, match="cannot be proved"):
         assert small_trial(checkpoint=folder).identical(finished[1])
+    assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == before
 
 
 def rewrite(folder, name, change):

@@ -1,15 +1,14 @@
-"""`trial_loop`: what it passes to a loop, its checkpoints, and its executors."""
+"""`trial_loop`: what it passes to a loop, its progress and its checkpoints."""
 
 import gc
+import itertools
 import math
-import os
 import pickle
-import signal
+import sys
 import threading
 import weakref
-from concurrent.futures import ThreadPoolExecutor
 
-import distributed
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,37 +16,10 @@ import optax
 import pytest
 
 from powergrad_optax import experiments
+from powergrad_optax.experiments._runs import progress
 from powergrad_optax.experiments._trial import optimizers
+from tests.experiments.loops import arm, bowl, loop, resumes, watched
 from tests.experiments.trials import assert_same_trial
-
-resumes = pytest.mark.filterwarnings("ignore:The runs in the checkpoint .* on trust")
-
-
-def arm(level):
-    return lambda learning_rate: (level, learning_rate)
-
-
-def bowl(tx, seed):
-    level, rate = tx
-    noise = np.random.default_rng([seed, level]).lognormal(0, 0.05)
-    return level * (1 + math.log10(rate / 0.02) ** 2) * noise if rate < 0.5 else np.nan
-
-
-def loop(train=bowl, **changes):
-    """On made-up optimizers, of which the second is twice as good."""
-    arguments = {
-        "optimizers": {"a": arm(2), "b": arm(1)},
-        "schedule": lambda rate, steps: rate,
-    }
-    return experiments.trial_loop(train, 100, **arguments | changes)
-
-
-def watched(calls, train=bowl):
-    def watch(tx, seed):
-        calls.append((*tx, seed))
-        return train(tx, seed)
-
-    return watch
 
 
 def test_the_result_holds_exactly_the_runs_that_were_made():
@@ -220,48 +192,39 @@ def test_bad_arguments():
         loop(seeds=10**9)
 
 
-def test_the_bar_counts_runs(capsys):
+def test_in_a_file_progress_is_a_line_for_each_run(capsys, monkeypatch):
+    loop()
+    loop(progress=False)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(progress.time, "monotonic", itertools.count(0, 60).__next__)
+    result = loop()
+    lines, total = capsys.readouterr().err.split("\n")[:-1], result["run_rate"].count()
+    value = f"{result['run_value'].values[0, 0]:.6g}"
+    first = f"Run 1 of about 38: 'a' at the rate 0.001 gave {value}; 37:00 left."
+    assert len(lines) == total and lines[0] == first
+    assert lines[-1].endswith("00:00 left.")
+
+
+def test_in_a_terminal_progress_is_a_bar(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     loop(progress=True)
-    assert "0/38 [00:00<?, ? runs/s]" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert " runs/s]" in shown and "gave" not in shown
 
 
-def test_all_runs_that_the_method_allows_are_in_flight():
-    expected = loop()
-    first_seed = expected["run_seed"].values[0, 0]
-    final_seeds = set(expected["run_seed"][0].dropna("run").values[-5:])
-    firsts, finals = threading.Barrier(4, timeout=60), threading.Barrier(10, timeout=60)
-
-    def train(tx, seed):
-        if seed == first_seed and tx[1] in (1e-3, 1e-4):
-            firsts.wait()
-        if seed in final_seeds:
-            finals.wait()  # One optimizer waits here, and the other must go on.
-        return bowl(tx, seed)
-
-    with ThreadPoolExecutor(10) as executor:
-        assert_same_trial(loop(train, executor=executor), expected)
+@resumes
+def test_a_finished_checkpoint_is_only_read_even_by_another_release(tmp_path):
+    loop(checkpoint=tmp_path)
+    manifest = tmp_path / "trial.json"
+    manifest.write_text(manifest.read_text().replace(jax.__version__, "0.0.1"))
+    times = {path: path.stat().st_mtime_ns for path in [tmp_path, *tmp_path.iterdir()]}
+    loop(checkpoint=tmp_path)
+    assert {path: path.stat().st_mtime_ns for path in times} == times
 
 
-def test_dask_survives_a_killed_worker(tmp_path):
-    expected, marker = loop(), tmp_path / "killed"
-    fatal = expected["run_seed"].values[0, 10]
-
-    def train(tx, seed):
-        if seed == fatal and tx[0] == 2 and not marker.exists():
-            marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return bowl(tx, seed)
-
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            local_directory=tmp_path,
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        result = loop(train, executor=client.get_executor(), checkpoint=tmp_path / "a")
-    assert marker.exists()
-    assert_same_trial(result, expected)
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, eqx.filter_jit])
+def test_a_failed_check_of_equinox_is_a_divergence(wrap):
+    check = wrap(lambda x: eqx.error_if(x, x > 0.05, "Too stiff."))
+    result = loop(lambda tx, seed: 0 * check(jnp.array(tx[1])) + bowl(tx, seed))
+    assert list(result["stopped_by"].values) == ["Too stiff."] * 2
+    assert np.isfinite(result["value"]).all()

@@ -8,7 +8,7 @@ import optax
 import pytest
 from flax import linen, nnx
 
-from powergrad_optax.experiments._trial.model import split
+from powergrad_optax.experiments._trial.from_loss.model import split
 from tests.experiments.trials import X, Y, constant, plain_loop, randomness, small_trial
 
 STEPS = 8

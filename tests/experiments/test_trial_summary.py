@@ -53,7 +53,7 @@ def result_of(monkeypatch):
 
 
 def noisy(n):
-    return math.exp(-0.15 + 0.7 * NOISE[n])
+    return math.exp(-0.2 + 0.7 * NOISE[n])
 
 
 CASES = [
@@ -100,7 +100,11 @@ CASES = [
         {},
         ["difference", 'All seeds agree exactly for "adam, b2=0.99"'],
     ),
-    ((9, lambda n: INF if n == 12 else 1), {}, ['Keep "adam"', "on 1 of 5 seeds"]),
+    (
+        (9, lambda n: INF if n == 12 else 1),
+        {},
+        ['Keep "adam"', "on 1 of 5 seeds", 'better median than "adam", 1 against'],
+    ),
     ((9, lambda n: INF if n == 3 else 1), {}, ['"adam, b2=0.99" was lowered']),
     (
         (2, lambda n: 9000 if n == 12 else 1),
@@ -112,6 +116,12 @@ CASES = [
     ((2, 3), {"maximize": True}, ['Higher is better. Use "adam, b2=0.99"', " 1.5 ("]),
     ((2, 1), {"max_runs": 10}, ["max_runs cut the search short"]),
     ((1,), {"best": 1e30}, ["lies at the bound"]),
+    ((1, lambda n: INF if n == 12 else 9), {}, ["on 1 of 5 seeds"]),
+    (
+        (1, lambda n: INF if n == 12 else 9),
+        {"maximize": True},
+        ['better median than "adam", 9 against'],
+    ),
 ]
 
 
@@ -120,6 +130,7 @@ def test_the_advice(result_of, levels, options, phrases):
     text = " ".join(experiments.summary(result_of(*levels, **options)).split())
     assert [phrase for phrase in phrases if phrase not in text] == []
     assert ("The power helps" in text) == ("The power helps" in phrases)
+    assert ("better median" in text) == any("better median" in x for x in phrases)
     assert ("rivals=True" in text) == ("call again with rivals=True" in phrases)
 
 
@@ -137,6 +148,22 @@ def test_the_call_that_is_asked_for_keeps_the_rates(result_of):
     more = result_of(1, noisy, **{name: int(x) for name, x in asked})
     assert more.attrs["max_runs"] - more.sizes["seed"] == 20
     assert more["value"][:, :5].equals(first["value"])
+
+
+def test_an_optimizer_without_a_clear_valley_is_named_and_cannot_lose():
+    def train(tx, seed):
+        (name, rate), noise = tx, np.random.default_rng(seed).normal(0, 1)
+        return noise + (
+            50 + abs(math.log10(rate)) / 10 if name == "a" else rate + 1 / rate
+        )
+
+    factories = {x: lambda learning_rate, x=x: (x, learning_rate) for x in "ab"}
+    result = experiments.trial_loop(
+        train, 1, optimizers=factories, schedule=lambda rate, steps: rate
+    )
+    assert list(result["has_valley"]) == [False, True]
+    assert result["verdict"][1] == "undecided"
+    assert re.search('"a"[^"]* valley|valley for "a":', experiments.summary(result))
 
 
 def test_close_values_get_enough_digits(result_of):

@@ -27,9 +27,9 @@ class Curve(NamedTuple):
     error: np.ndarray  # The standard error of the rise from the first rate to each.
     unit: float
 
-    def cost(self, height: np.ndarray) -> np.ndarray:
-        """Counted from the lowest cost of any run."""
-        return self.unit * np.sinh(height)
+    def cost(self, errors: float = 0) -> np.ndarray:
+        """So many standard errors above the fit, counted from the lowest run."""
+        return self.unit * np.sinh(self.height + errors * self.error)
 
 
 def fit(costs: Costs, rates: np.ndarray) -> Curve:

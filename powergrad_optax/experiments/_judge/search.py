@@ -1,22 +1,20 @@
-"""The runs that one optimizer needs next, given those that it has made."""
+"""The runs that one optimizer needs next, given those that it has made.
+
+A checkpoint finds its runs by their rates, so a change of any rate here leaves saved
+runs unused.
+"""
 
 import math
 import statistics
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from powergrad_optax.experiments._judge import curve as _curve
-from powergrad_optax.experiments._judge.runs import (
-    FINAL,
-    ROUND,
-    SEARCH,
-    Costs,
-    Run,
-    of_stage,
-    shift,
-)
+from powergrad_optax.experiments._judge import curve
+from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH, Costs, Run
 
 LOWEST, HIGHEST = 1e-14, 1e10
 USUAL_TUNING_RUNS = 14
+VALLEY_DEPTH = 2.5  # A clear valley's, in median absolute deviations of its runs.
 # The rest is in decades. Round i has the seed i + 1, and two rounds run at a time.
 _OFFSETS = 0.08, -0.08, 0.04, -0.04, 0.06, -0.06, 0.02, -0.02
 ROUNDS = len(_OFFSETS)
@@ -24,12 +22,6 @@ _RETREAT = 0.2  # From a round that failed.
 _CLIFF = 0.07  # A failure this close to a sound rate is a cliff, and not a slope.
 _NEAR = 1.6  # Runs further from the best one would only blur the valley's shape.
 LEVEL_SPAN = 5.99  # Over so many level decades, the rate does not matter.
-
-
-class Plan(NamedTuple):
-    first_rate: float
-    seeds: int
-    max_runs: int | None = None
 
 
 class Valley(NamedTuple):
@@ -44,7 +36,7 @@ class Valley(NamedTuple):
 
     @property
     def has_cliff(self) -> bool:
-        return self.failed is not None and _apart(self.top, self.failed) <= _CLIFF
+        return self.failed is not None and apart(self.top, self.failed) <= _CLIFF
 
     @property
     def neighbours(self) -> list[float]:
@@ -54,29 +46,25 @@ class Valley(NamedTuple):
         return rates[max(i - 1, 0) : i + 2]
 
     @property
-    def is_bracketed(self) -> bool:
-        """Whether the lowest and the highest rate both did worse than the best."""
-        costs = list(self.costs.values())
-        return min(costs) < min(costs[0], costs[-1])
-
-    @property
     def is_open(self) -> bool:
         """Whether the cost was still falling at the last rate that was tried."""
         costs = list(self.costs.values())
-        return costs.count(min(costs)) == 1 and not self.is_bracketed
+        return costs.count(min(costs)) == 1 and min(costs) in (costs[0], costs[-1])
 
 
-def next_runs(costs: Costs, plan: Plan) -> list[Run]:
+def next_runs(
+    costs: Costs, first_rate: float, seeds: int, max_runs: int | None
+) -> list[Run]:
     """Runs that can be made side by side. There are none once the work is done."""
     if of_stage(costs, FINAL):
         return []
-    runs = tuning_runs(costs, plan.first_rate)
-    if plan.max_runs is not None:
-        runs = runs[: plan.max_runs - plan.seeds - len(costs)]
+    runs = tuning_runs(costs, first_rate)
+    if max_runs is not None:
+        runs = runs[: max_runs - seeds - len(costs)]
     if runs or find_valley(costs) is None:
         return runs
     rate = _best_rate(costs)
-    return [Run(FINAL, seed, rate) for seed in range(plan.seeds)]
+    return [Run(FINAL, seed, rate) for seed in range(seeds)]
 
 
 def tuning_runs(costs: Costs, first_rate: float) -> list[Run]:
@@ -125,6 +113,14 @@ def noise(costs: Costs) -> float:
     return statistics.median_low([abs(cost - best) for cost in rounds] or [0.0])
 
 
+def noise_level(costs: Iterable[float], deviations: float) -> float:
+    """So many median absolute deviations above the median of the finite costs."""
+    if not (finite := [x for x in costs if x < math.inf]):
+        return -math.inf
+    median = statistics.median(finite)
+    return median + deviations * statistics.median(abs(x - median) for x in finite)
+
+
 def smooth_part(costs: Costs, valley: Valley) -> Costs:
     """The tuning runs for a curve, which cannot follow a cliff or a bad seed."""
     searched = {
@@ -139,11 +135,14 @@ def smooth_part(costs: Costs, valley: Valley) -> Costs:
 def _widen(costs: Costs, valley: Valley) -> list[float]:
     """The next decade beyond each end that is not clearly worse than the best rate."""
     rates, best = list(valley.costs), valley.costs[valley.best]
-    tolerance = max(0.01 * abs(best), 3 * noise(costs))
-    level = [rate for rate in rates if valley.costs[rate] <= best + tolerance]
-    if _apart(level[0], level[-1]) > LEVEL_SPAN:
+    limit = best + max(0.01 * abs(best), 3 * noise(costs))
+    if len(rounds := of_stage(costs, ROUND)) == ROUNDS:
+        # Twice what a verdict needs, since so few runs may understate the noise.
+        limit = max(limit, noise_level(rounds.values(), 2 * VALLEY_DEPTH))
+    level = [rate for rate in rates if valley.costs[rate] <= limit]
+    if apart(level[0], level[-1]) > LEVEL_SPAN:
         level = [valley.best] if valley.is_open else []
-    # Where the lowest rates train nothing, a higher one may look worse by mere luck.
+    # Where the lowest rates train nothing, a higher one may look worse by chance.
     if level[:2] == rates[:2] and valley.costs[rates[-1]] < math.inf:
         level.append(rates[-1])
     ends = (rates[0], -1), (rates[-1], 1)
@@ -155,12 +154,12 @@ def _narrow(valley: Valley) -> list[float]:
     halves = [
         shift(valley.best, math.copysign(0.5, rate - valley.best))
         for rate in valley.neighbours
-        if _apart(valley.best, rate) > 0.9
+        if apart(valley.best, rate) > 0.9
     ]
-    is_at_edge = _apart(valley.best, valley.top) < 2 * _CLIFF
+    is_at_edge = apart(valley.best, valley.top) < 2 * _CLIFF
     if halves or valley.failed is None or valley.has_cliff or not is_at_edge:
         return halves
-    return [shift(valley.top, _apart(valley.top, valley.failed) / 2)]
+    return [shift(valley.top, apart(valley.top, valley.failed) / 2)]
 
 
 def _best_rate(costs: Costs) -> float:
@@ -174,13 +173,22 @@ def _best_rate(costs: Costs) -> float:
     near = {
         run: cost
         for run, cost in smooth_part(costs, valley).items()
-        if run.stage == ROUND or _apart(run.rate, valley.best) < _NEAR
+        if run.stage == ROUND or apart(run.rate, valley.best) < _NEAR
     }
     tried = [run.rate for run in near]
-    rates = _curve.grid(min(tried), min(max(tried), shift(top, -max(_OFFSETS))))
-    height = _curve.fit(near, rates).height
+    rates = curve.grid(min(tried), min(max(tried), shift(top, -max(_OFFSETS))))
+    height = curve.fit(near, rates).height
     return shift(rates[height.argmin()], 0)
 
 
-def _apart(a: float, b: float) -> float:
+def of_stage(costs: Costs, *stages: str) -> Costs:
+    return {run: cost for run, cost in costs.items() if run.stage in stages}
+
+
+def shift(rate: float, decades: float) -> float:
+    """With three digits, so that the rate which is printed is the one that ran."""
+    return float(f"{rate * 10**decades:.3g}")
+
+
+def apart(a: float, b: float) -> float:
     return abs(math.log10(a / b))

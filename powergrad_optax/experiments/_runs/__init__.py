@@ -2,6 +2,7 @@
 
 `arguments` reads what both take. `traces` captures a function as it is now, `states`
 makes a loop's state fit its steps, and `programs` compiles. `devices` and `threads` do
-the work. `checkpoints` and `storage` keep it, in `files` that a crash cannot tear, and
-`recheck` tells whether it still holds. `text` lays out tables.
+the work, under the caller's `settings`, and show its `progress`. `checkpoints` and
+`storage` keep it, in `files` that a crash cannot tear, and `recheck` tells whether it
+still holds. `text` lays out tables.
 """

@@ -81,8 +81,10 @@ def write_manifest(folder: Folder, platform: str, **contents: Any) -> None:
         "format_version": folder.format_version,
         "environment": environment(platform),
     }
-    with write_atomically(folder.manifest) as temporary:
-        temporary.write_text(json.dumps(contents | stamp, indent=1) + "\n")
+    text = json.dumps(contents | stamp, indent=1) + "\n"
+    if not folder.manifest.exists() or folder.manifest.read_text() != text:
+        with write_atomically(folder.manifest) as temporary:
+            temporary.write_text(text)
 
 
 def load_piece(folder: Folder, name: str) -> dict[str, np.ndarray] | None:

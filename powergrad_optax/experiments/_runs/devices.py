@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -207,6 +208,16 @@ def gather(array: np.ndarray) -> np.ndarray:
     with jax.set_mesh(_NO_MESH):
         everyone = np.asarray(multihost_utils.process_allgather(raw))
     return everyone.view(array.dtype).reshape(len(everyone), *array.shape)
+
+
+def merge(workers: Workers, mine: dict[Any, Any]) -> dict[Any, Any]:
+    """The union of every process's dict."""
+    if workers.processes == 1:
+        return mine
+    message = np.frombuffer(pickle.dumps(mine), np.uint8)
+    longest = gather(np.array(len(message))).max()
+    messages = gather(np.pad(message, (0, longest - len(message))))
+    return {k: x for each in messages for k, x in pickle.loads(each.tobytes()).items()}
 
 
 @contextlib.contextmanager

@@ -2,9 +2,11 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -20,6 +22,17 @@ _UNKNOWN = "factory(learning_rate=SCHEDULE)"
 _NORMALISE = (
     "optax.stateless(lambda g, _:"
     " optax.tree.scale(1 / ((n := optax.tree.norm(g)) + (n == 0)), g))"
+)
+# The states of transformations that add up gradients, which the power should follow.
+_GATHERERS: dict[type, str] = {
+    optax.MultiStepsState: "optax.MultiSteps",
+    optax.ApplyEvery: "optax.apply_every",
+    optax.contrib.DifferentiallyPrivateAggregateState: "private aggregation",
+}
+_MISPLACED = (
+    "The factory uses {}, and a trial of one bare factory puts the power in front of"
+    " it, where it changes each gradient before they are added up. Pass a dict of"
+    " optimizers, with pg.power_gradient behind any accumulation and clipping."
 )
 
 
@@ -133,7 +146,16 @@ def _behind(first: Callable[[], Any], code: str, entry: Entry) -> Entry:
 
 
 def _chain(first: Callable[[], Any], factory: Factory, learning_rate: Any) -> Any:
-    return optax.chain(first(), factory(learning_rate=learning_rate))
+    tx = optax.chain(first(), factory(learning_rate=learning_rate))
+
+    def init(params: optax.Params) -> optax.OptState:
+        state = tx.init(params)
+        for node in jax.tree.leaves(state, lambda x: type(x) in _GATHERERS):
+            if name := _GATHERERS.get(type(node)):
+                warnings.warn(_MISPLACED.format(name), stacklevel=1)
+        return state
+
+    return tx._replace(init=init)
 
 
 def _entry(factory: Factory) -> Entry:

@@ -55,13 +55,13 @@ def read_options(
                 f"max_runs must be at least seeds + {_FEWEST_TUNING_RUNS}, which is"
                 f" {least}, to leave runs for the search. Got {max_runs}."
             )
-    entries = _optimizers.read_entries(optimizers, _read_flag("rivals", rivals))
+    entries = _optimizers.read_entries(optimizers, read_flag("rivals", rivals))
     return Options(
         steps=whole("steps", steps, 1, 2**31 - 2),
         entries=entries,
         schedule=schedule,
         first_rates=_read_rates(learning_rate, list(entries)),
-        maximize=_read_flag("maximize", maximize),
+        maximize=read_flag("maximize", maximize),
         seeds=seeds,
         seed=whole("seed", seed, 0),
         max_runs=max_runs,
@@ -86,7 +86,7 @@ def _check_schedule(schedule: Any) -> None:
         ) from None
 
 
-def _read_flag(name: str, value: Any) -> bool:
+def read_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)

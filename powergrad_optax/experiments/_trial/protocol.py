@@ -2,72 +2,69 @@
 
 import collections
 import itertools
-import pickle
 import queue
-from collections.abc import Callable
-from concurrent.futures import Future
+import sys
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, wait
 from typing import NamedTuple
 
-import numpy as np
-
-from powergrad_optax.experiments._judge import search as _search
+from powergrad_optax.experiments._judge import search
 from powergrad_optax.experiments._judge.runs import FINAL, Run
-from powergrad_optax.experiments._runs import devices, threads
+from powergrad_optax.experiments._runs import devices
+from powergrad_optax.experiments._runs.progress import run_counter
+from powergrad_optax.experiments._trial import runs
 from powergrad_optax.experiments._trial.options import Options
-from powergrad_optax.experiments._trial.records import (
-    SCOUT,
-    Job,
-    Record,
-    Records,
-    costs_of,
-)
-from powergrad_optax.experiments._trial.store import Store
+from powergrad_optax.experiments._trial.runs import SCOUT, Job, Record, Records
 
 
 class Maker(NamedTuple):
-    """A way to make runs."""
+    """A way to make runs, and to keep them."""
 
     submit: Callable[[Job], Future[Record]]
     describe: Callable[[Job], str]  # The note for an error that a run raises.
-    scouts: bool = False
-
-
-class Outcome(NamedTuple):
-    records: dict[str, Records]
-    loaded: int  # How many of them this process read from the checkpoint.
+    saved: Mapping[Job, Record]
+    save: Callable[[Job, Record], None] | None
+    workers: devices.Workers | None = None  # Those of `trial`, which also scouts.
 
 
 def run_protocol(
-    options: Options,
-    maker: Maker,
-    store: Store | None,
-    progress: bool | None,
-    workers: devices.Workers | None = None,
-) -> Outcome:
-    """No optimizer waits for another, unless `workers` spans processes."""
-    names = list(options.entries)
-    records: dict[str, Records] = {name: {} for name in names}
-    asked: dict[str, list[Run]] = {name: [] for name in names}
-    arrived: dict[str, Records] = {name: {} for name in names}
-    ahead = dict.fromkeys(names, _expect(0, options))
+    options: Options, maker: Maker, progress: bool | None
+) -> dict[str, Records]:
+    """No optimizer waits for another, unless the workers span processes."""
+    workers = maker.workers or devices.Workers((), None)
+    known, turns = dict(maker.saved), itertools.cycle(range(workers.processes))
+    records: dict[str, Records] = {name: {} for name in options.entries}
+    asked: dict[str, list[Run]] = {name: [] for name in records}
 
     def ask(name: str) -> list[Job]:
-        records[name] |= {run: arrived[name].pop(run) for run in asked[name]}
-        asked[name] = runs = _next_runs(name, records[name], options, maker.scouts)
-        is_last = not runs or runs[0].stage == FINAL
-        ahead[name] = 0 if is_last else _expect(len(records[name]) + len(runs), options)
-        return [Job(name, run) for run in runs]
+        """Its next runs that are not saved, once all its earlier ones have ended."""
+        while all(Job(name, run) in known for run in reversed(asked[name])):
+            records[name] |= {run: known[Job(name, run)] for run in asked[name]}
+            asked[name] = _next_runs(name, records[name], options, bool(maker.workers))
+            jobs = [job for run in asked[name] if (job := Job(name, run)) not in known]
+            if jobs or not asked[name]:
+                return jobs
+        return []
 
-    with _Runner(maker, store, sum(ahead.values()), progress) as runner:
-        advance = runner.advance
-        if workers is not None and workers.processes > 1:
-            advance = _shared(runner, workers)
-        while any(asked.values()) or not any(records.values()):
-            ready = [name for name in names if len(arrived[name]) == len(asked[name])]
-            jobs = [job for name in ready for job in ask(name)]
-            for job, record in advance(jobs, sum(ahead.values())).items():
-                arrived[job.optimizer][job.run] = record
-    return Outcome(records, runner.loaded)
+    def accept(job: Job, record: Record, others: int) -> list[Job]:
+        known[job] = record
+        jobs = ask(job.optimizer) if workers.processes == 1 else []
+        if job.run != SCOUT:
+            ahead = sum(_runs_ahead(records[x], asked[x], options) for x in asked)
+            value = options.sign * record.cost
+            text = f"{job.optimizer!r} at the rate {job.run.rate} gave {value:.6g}"
+            count(text, others + len(jobs) + ahead // workers.processes)
+        return jobs
+
+    with run_counter(progress) as count:
+        while True:
+            # Processes take the jobs in turn, and tell each other of all that ended.
+            known |= devices.merge(workers, known)
+            if not (jobs := [job for name in records for job in ask(name)]):
+                return records
+            mine = [job for job in jobs if next(turns) == workers.rank]
+            with devices.together(workers):
+                _work_off(mine, maker, accept)
 
 
 def first_rate(name: str, records: Records, options: Options) -> float:
@@ -79,83 +76,50 @@ def _next_runs(
 ) -> list[Run]:
     if scouts and not records:
         return [SCOUT]
-    rate = first_rate(name, records, options)
-    plan = _search.Plan(rate, options.seeds, options.max_runs)
-    return _search.next_runs(costs_of(records), plan)
+    costs, rate = runs.costs_of(records), first_rate(name, records, options)
+    return search.next_runs(costs, rate, options.seeds, options.max_runs)
 
 
-def _expect(asked: int, options: Options) -> int:
+def _runs_ahead(made: Records, asked: list[Run], options: Options) -> int:
     """How many more runs an optimizer will probably ask for."""
-    usual = max(_search.USUAL_TUNING_RUNS, asked) + options.seeds
-    return max(min(usual, options.max_runs or usual) - asked, options.seeds)
+    if not asked or asked[0].stage == FINAL:
+        return 0
+    usual = search.USUAL_TUNING_RUNS + options.seeds
+    total = min(usual, options.max_runs or usual) + (SCOUT in [*made, *asked])
+    return max(total - len(made) - len(asked), options.seeds)
 
 
-class _Runner:
-    """Loads or makes runs, and saves each as it ends. Leaving it cancels the rest."""
-
-    def __init__(
-        self, maker: Maker, store: Store | None, expected: int, progress: bool | None
-    ) -> None:
-        self._maker, self._store = maker, store
-        self._bar = threads.progress_bar(expected, progress, " runs")
-        self._waiting: collections.deque[Job] = collections.deque()
-        self._flying: dict[Future[Record], Job] = {}
-        self._done: queue.SimpleQueue[Future[Record]] = queue.SimpleQueue()
-        self.loaded = 0
-
-    def advance(self, jobs: list[Job], ahead: int) -> dict[Job, Record]:
-        """Takes on `jobs`, and returns the next run to end, unless none is left."""
-        self._waiting.extend(jobs)
-        self._bar.total = self._bar.n + len(self._waiting) + len(self._flying) + ahead
-        while self._waiting and self._done.empty():
-            job = self._waiting.popleft()
-            if self._store and (saved := self._store.load(job)):
-                self.loaded += 1
-                return {job: saved}
-            future = self._maker.submit(job)
-            self._flying[future] = job
-            future.add_done_callback(self._done.put)
-        if not self._flying:
-            return {}
-        future = self._done.get()
-        job = self._flying[future]
-        try:
-            record = future.result()
-        except Exception as error:
-            error.add_note(self._maker.describe(job))
-            raise
-        if self._store:
-            self._store.save(job, record)
-        del self._flying[future]
-        self._bar.update()
-        return {job: record}
-
-    def __enter__(self) -> "_Runner":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._bar.close()
-        started = [future for future in self._flying if not future.cancel()]
-        for future in started:
-            if self._store and future.done() and future.exception() is None:
-                self._store.save(self._flying[future], future.result())
-
-
-def _shared(
-    runner: _Runner, workers: devices.Workers
-) -> Callable[[list[Job], int], dict[Job, Record]]:
-    """Processes take the jobs in turn, and then tell each other of all of them."""
-    turns = itertools.cycle(range(workers.processes))
-
-    def advance(jobs: list[Job], ahead: int) -> dict[Job, Record]:
-        mine, finished = [job for job in jobs if next(turns) == workers.rank], {}
-        with devices.together(workers):
-            while ended := runner.advance(mine, ahead // workers.processes):
-                mine, finished = [], finished | ended
-        message = np.frombuffer(pickle.dumps(finished), np.uint8)
-        longest = devices.gather(np.array(len(message))).max()
-        for padded in devices.gather(np.pad(message, (0, longest - len(message)))):
-            finished |= pickle.loads(padded.tobytes())
-        return finished
-
-    return advance
+def _work_off(
+    jobs: list[Job], maker: Maker, accept: Callable[[Job, Record, int], list[Job]]
+) -> None:
+    """Saves each run as it ends. `accept` hears how many are left, and may add more."""
+    waiting, flying, done = collections.deque(jobs), {}, queue.SimpleQueue()
+    try:
+        while waiting or flying:
+            while waiting and done.empty():
+                job = waiting.popleft()
+                flying[future := maker.submit(job)] = job
+                future.add_done_callback(done.put)
+            job = flying[future := done.get()]
+            try:
+                record = future.result()
+            except Exception as error:
+                error.add_note(maker.describe(job))
+                raise
+            if maker.save:
+                maker.save(job, record)
+            del flying[future]
+            waiting.extend(accept(job, record, len(waiting) + len(flying)))
+    except Exception as error:
+        # Dask shows no run as running, and would cancel even those that are.
+        can_cancel = any(future.running() for future in flying)
+        begun = [x for x in flying if not x.done() and not (can_cancel and x.cancel())]
+        if maker.save and begun:
+            print(f"{error!r}. Waiting to save {len(begun)} runs.", file=sys.stderr)
+            wait(begun)
+        raise
+    finally:
+        ended = [future for future in flying if not future.cancel() and future.done()]
+        for future in ended:
+            if maker.save and future.exception() is None:
+                maker.save(flying[future], future.result())

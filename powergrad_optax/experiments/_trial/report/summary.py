@@ -10,7 +10,7 @@ import xarray as xr
 from powergrad_optax.experiments._judge.search import ROUNDS
 from powergrad_optax.experiments._runs.text import aligned
 from powergrad_optax.experiments._trial.options import MOST_SEEDS
-from powergrad_optax.experiments._trial.results import rank, read_result
+from powergrad_optax.experiments._trial.report.results import rank, read_result
 
 _MOST_DIGITS = 8
 
@@ -156,7 +156,7 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
     for i in np.flatnonzero((result["learning_rate"].values > 0) & (diverged > 0)):
         yield (
             f'"{names[i]}" diverged on {diverged[i]} of {seeds} seeds, so a lower rate'
-            " may be safer."
+            f" may be safer.{_credit_other_seeds(result, names[i])}"
         )
     if "run_value" in result:  # Format 1 had no rounds.
         rounds = result["tuning_value"].sel(tuning_seed=slice(1, ROUNDS)).values
@@ -177,6 +177,17 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
         )
     if len(found := names[result["at_bound"].values & (faults == "")]):
         yield f"The best rate of {_quote(found)} lies at the bound of the search."
+    is_explained = (
+        result["cut_short"].values | result["at_bound"].values | (faults != "")
+    )
+    if len(
+        found := names[~(np.asarray(result.get("has_valley", True)) | is_explained)]
+    ):
+        yield (
+            f"The search found no clear valley for {_quote(found)}: its lowest or its"
+            " highest rate did about as well as its best. No verdict goes against such"
+            " an optimizer. Try a learning_rate beyond the rates in plot_trial."
+        )
     if len(found := names[(diverged == 0) & (values == values[:, :1]).all(1)]):
         yield (
             f"All seeds agree exactly for {_quote(found)}, so they say nothing about"
@@ -187,6 +198,19 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
             f"{trusted} of the runs came from the checkpoint and were taken on trust:"
             " they hold only if train, the factories and the schedule are unchanged."
         )
+
+
+def _credit_other_seeds(result: xr.Dataset, name: str) -> str:
+    """One diverged run rules an optimizer out, however good its other runs are."""
+    winner, sign = result.attrs["recommended"], -1 if result.attrs["maximize"] else 1
+    values = result["value"].sel(optimizer=[name, winner])
+    mine, theirs = values.where(np.isfinite(values)).median("seed").values
+    if not sign * mine < sign * theirs:
+        return ""
+    return (
+        f' On the other seeds "{name}" had a better median than "{winner}", {mine:.4g}'
+        f" against {theirs:.4g}, so it may be the best choice once it is stable."
+    )
 
 
 def _explain_undecided(result: xr.Dataset) -> Iterator[str]:

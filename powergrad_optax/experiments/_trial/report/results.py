@@ -9,13 +9,13 @@ import xarray as xr
 
 from powergrad_optax.experiments._judge import search as _search
 from powergrad_optax.experiments._judge import verdicts as _verdicts
-from powergrad_optax.experiments._judge.runs import FINAL, Costs, Run, of_stage
+from powergrad_optax.experiments._judge.runs import FINAL, Costs, Run
 from powergrad_optax.experiments._runs import storage
-from powergrad_optax.experiments._trial import faults as _faults
 from powergrad_optax.experiments._trial.optimizers import write_code
 from powergrad_optax.experiments._trial.options import Options
 from powergrad_optax.experiments._trial.protocol import first_rate
-from powergrad_optax.experiments._trial.records import (
+from powergrad_optax.experiments._trial.report import faults as _faults
+from powergrad_optax.experiments._trial.runs import (
     SCOUT,
     Record,
     Records,
@@ -35,6 +35,12 @@ def to_dataset(
     names, costs = list(records), [costs_of(x) for x in records.values()]
     rounding = 2 * max(clues.eps, _infer_eps(costs))
     uses_ratios = all(options.sign * x > 0 for x in _finite(costs))
+
+    def scale(cost: float) -> float:
+        return options.sign * math.log(options.sign * cost) if uses_ratios else cost
+
+    tuned = [_verdicts.assess_tuning(x, scale) for x in costs]
+    margin = rounding * (1 if uses_ratios else abs(min(_finite(costs))))
     is_cut = {name: _is_cut_short(name, x, options) for name, x in records.items()}
     faults = [
         _faults.find_fault(x, options, clues, rounding, is_cut[name])
@@ -44,10 +50,11 @@ def to_dataset(
     entries = options.entries.values()
     variables = {
         **_final_runs(records, options),
-        **_comparisons(costs, options.sign, uses_ratios, rounding),
+        **_comparisons(_verdicts.judge(tuned, margin), options.sign, uses_ratios),
         **_all_runs(costs, options.sign, seed_of),
         "at_bound": (_EACH, [bool(x and x.is_open and not cut) for x, cut in valleys]),
         "cut_short": (_EACH, list(is_cut.values())),
+        "has_valley": (_EACH, [x.possible_gain < math.inf for x in tuned]),
         "fault": (_EACH, [fault.text for fault in faults]),
         "stopped_by": (_EACH, [_first_error(x) for x in records.values()]),
         "without_power": (_EACH, [entry.without_power for entry in entries]),
@@ -139,17 +146,9 @@ def _final_runs(records: dict[str, Records], options: Options) -> dict[str, Any]
 
 
 def _comparisons(
-    costs: list[Costs], sign: int, uses_ratios: bool, rounding: float
+    pairs: list[list[_verdicts.Comparison]], sign: int, uses_ratios: bool
 ) -> dict[str, Any]:
     """The judge's, turned from costs into the user's values."""
-
-    def logarithm(cost: float) -> float:
-        return sign * math.log(sign * cost) if cost < math.inf else cost
-
-    if uses_ratios:
-        costs = [{run: logarithm(x) for run, x in each.items()} for each in costs]
-    margin = rounding * (1 if uses_ratios else abs(min(_finite(costs))))
-    pairs = _verdicts.judge(costs, margin)
     found = {
         field: np.array([[getattr(pair, field) for pair in row] for row in pairs])
         for field in _verdicts.Comparison._fields
@@ -195,7 +194,7 @@ def _all_runs(
 
 def _is_cut_short(name: str, records: Records, options: Options) -> bool:
     costs, rate = costs_of(records), first_rate(name, records, options)
-    finals = of_stage(costs, FINAL)
+    finals = _search.of_stage(costs, FINAL)
     tuning = {run: cost for run, cost in costs.items() if run not in finals}
     return bool(_search.tuning_runs(tuning, rate))
 

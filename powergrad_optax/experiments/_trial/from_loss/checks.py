@@ -1,6 +1,5 @@
 """Looks, before any run, for what is allowed but was probably not meant."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,17 +9,17 @@ import numpy as np
 import optax
 
 from powergrad_optax.experiments._runs import states, traces
-from powergrad_optax.experiments._trial import batches as _batches
-from powergrad_optax.experiments._trial import records as _records
-from powergrad_optax.experiments._trial.model import Arrays, Model
-from powergrad_optax.experiments._trial.optimizers import default_schedule
-from powergrad_optax.experiments._trial.problem import (
+from powergrad_optax.experiments._trial import runs
+from powergrad_optax.experiments._trial.from_loss import batches as _batches
+from powergrad_optax.experiments._trial.from_loss.model import Arrays, Model
+from powergrad_optax.experiments._trial.from_loss.problem import (
     Problem,
     Traced,
     Where,
     batch_and_key,
 )
-from powergrad_optax.experiments._trial.training import Trainer, read_check
+from powergrad_optax.experiments._trial.from_loss.training import Trainer
+from powergrad_optax.experiments._trial.optimizers import default_schedule
 
 _GRADIENTS = 10
 _FAR = 2**30 - 1  # Twice this step still fits into an int32.
@@ -71,22 +70,19 @@ def in_loss(problem: Problem, traced: Traced) -> list[str]:
 
 def in_gradients(trainer: Trainer) -> Gradients:
     """Takes small steps, since a leaf that starts at zero may hide another's slope."""
-    problem, traced, compiled = trainer.problem, trainer.traced, trainer.compiled
-    init_seed, key_seed, row_seed = _records.draw_seeds(
-        problem.options.seed, _records.SCOUT
-    )
-    arrays, paths = compiled.get(traced.init)([init_seed]), traced.model.paths
-    gradient, size = compiled.get(traced.gradient), problem.batch_size
-    rows = itertools.repeat(np.zeros(0, np.int32))
-    if size:
-        rows = _batches.draw_rows(row_seed, problem.rows, size)
+    problem, traced = trainer.problem, trainer.traced
+    init_seed, key_seed, row_seed = runs.draw_seeds(problem.options.seed, runs.SCOUT)
+    arrays, paths = trainer.call(traced.init, [init_seed]), traced.model.paths
+    rows = _batches.draw_rows(row_seed, problem.rows, problem.batch_size)
     unmoved = {path for path, x in zip(paths, arrays, strict=False) if x.size}
     for t in range(_GRADIENTS):
-        inputs = [*arrays, *compiled.data, next(rows), key_seed, np.int32(t)]
+        inputs = [*arrays, *trainer.data, next(rows), key_seed, np.int32(t)]
         try:
-            loss, *slopes = map(np.asarray, gradient(inputs)[len(arrays) :])
+            loss, *slopes = map(
+                np.asarray, trainer.call(traced.gradient, inputs)[len(arrays) :]
+            )
         except Exception as error:
-            if t and read_check(error):
+            if t and runs.read_failed_check(error):
                 return Gradients([])
             raise
         named = dict(zip(paths, slopes, strict=True))
@@ -167,7 +163,7 @@ def _has_ended(schedule: Callable[..., Any], count: int, steps: int) -> bool:
 def _final_count(name: str, problem: Problem, traced: Traced) -> int:
     """Where the optimizer has last read its schedule, when a run ends.
 
-    It gets made-up gradients, and XLA drops all the work that its counters can spare.
+    It gets made-up gradients. Only its counters are used, so XLA computes nothing else.
     """
     factory, steps = problem.options.entries[name].factory, problem.options.steps
     like, counts = traced.optimizers[name].init.result, []

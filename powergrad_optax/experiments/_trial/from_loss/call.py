@@ -1,8 +1,10 @@
 """`trial`: optimizers, each at its best learning rate, compared on one model."""
 
 import os
+import queue
 import warnings
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from typing import Any
 
 import optax
@@ -10,20 +12,19 @@ import xarray as xr
 from jax.sharding import Mesh
 
 from powergrad_optax.experiments._judge.runs import Run
-from powergrad_optax.experiments._runs import checkpoints, devices
+from powergrad_optax.experiments._runs import checkpoints, contents, devices
 from powergrad_optax.experiments._runs.threads import thread_pool
-from powergrad_optax.experiments._trial import slips as _slips
-from powergrad_optax.experiments._trial.batches import read_data
-from powergrad_optax.experiments._trial.faults import Clues
+from powergrad_optax.experiments._trial.checkpoint import FORMAT_VERSION
+from powergrad_optax.experiments._trial.from_loss import batches, checks, resume
+from powergrad_optax.experiments._trial.from_loss import problem as _problem
+from powergrad_optax.experiments._trial.from_loss.problem import Problem, Traced
+from powergrad_optax.experiments._trial.from_loss.training import Trainer
 from powergrad_optax.experiments._trial.optimizers import Factory
 from powergrad_optax.experiments._trial.options import read_options, require_function
-from powergrad_optax.experiments._trial.problem import Problem, Traced, trace_problem
 from powergrad_optax.experiments._trial.protocol import Maker, run_protocol
-from powergrad_optax.experiments._trial.records import SCOUT, Job, draw_seeds
-from powergrad_optax.experiments._trial.results import to_dataset
-from powergrad_optax.experiments._trial.resume import open_checkpoint
-from powergrad_optax.experiments._trial.store import FORMAT_VERSION
-from powergrad_optax.experiments._trial.trainers import Team, assign_devices
+from powergrad_optax.experiments._trial.report.faults import Clues
+from powergrad_optax.experiments._trial.report.results import to_dataset
+from powergrad_optax.experiments._trial.runs import SCOUT, Job, Record, draw_seeds
 
 
 def trial(
@@ -79,8 +80,8 @@ def trial(
         seed: Where all seeds come from.
         checkpoint: A folder that keeps finished runs. The same call resumes from it,
             and so does one with other `seeds` or `max_runs`, or appended optimizers.
-        progress: Whether to show a bar. By default, after two seconds in a terminal
-            or a notebook.
+        progress: Whether to show it on stderr: as a bar in a terminal or a notebook,
+            and elsewhere as a line for each run. By default, after two seconds.
         threads: How many runs are made at once. By default, one for each core or
             accelerator.
         mesh: Devices to share the runs among. If it spans processes, all must make
@@ -132,12 +133,12 @@ def trial(
             "maximize=True needs evaluate, since the loss is always minimised. To"
             " maximise the loss itself, negate it."
         )
-    data, rows, batch_size = read_data(data, batch_size)
+    data, rows, batch_size = batches.read_data(data, batch_size)
     problem = Problem(loss, init, data, rows, batch_size, evaluate, metrics, options)
     folder = checkpoints.read_folder(checkpoint, "trial", FORMAT_VERSION)
     workers, traced = devices.trace_on(
         devices.find_workers(threads, mesh),
-        lambda: trace_problem(problem),
+        lambda: _problem.trace_problem(problem),
         Traced.parts,
         is_joint=False,
     )
@@ -154,30 +155,66 @@ def _run(
     folder: checkpoints.Folder | None,
     progress: bool | None,
 ) -> xr.Dataset:
-    options, trainers = problem.options, assign_devices(problem, traced, workers)
+    options, trainers = problem.options, _assign_devices(problem, traced, workers)
+    idle: queue.SimpleQueue[Trainer] = queue.SimpleQueue()
+    for trainer in trainers:
+        idle.put(trainer)
+
+    def prepare(optimizer: str) -> None:
+        """Compiles its programs side by side, and not as each is needed."""
+        parts = *traced.optimizers[optimizer], traced.evaluate, traced.metrics
+        for trainer in trainers:
+            for compile_ in trainer.lower(traced.init, *parts):
+                pool.submit(compile_)
+
+    def make(job: Job) -> Record:
+        trainer = idle.get()
+        try:
+            return trainer.make(job, pool.report)
+        finally:
+            idle.put(trainer)
+
+    def submit(job: Job) -> Future[Record]:
+        prepare(job.optimizer)
+        return pool.submit(make, job)
+
     with thread_pool(workers, len(trainers), 0, progress=False) as pool:
-        team, store, doubts = Team(trainers, pool), None, []
+        saved, save, messages = {}, None, []
         with devices.together(workers):
             if folder:
-                store, doubts = open_checkpoint(
-                    folder, problem, traced, workers.platform, team.make
+                saved, save, messages = resume.open_checkpoint(
+                    folder, problem, traced, workers.platform, submit
                 )
-            trainers[0].compiled.lower(traced.init, traced.gradient)
-            looking = pool.submit(_slips.in_gradients, trainers[0])
-            team.prepare(next(iter(options.entries)))
-            slips = _slips.in_model(traced.model) + _slips.in_loss(problem, traced)
-            slips += _slips.in_schedules(problem, traced)
+            trainers[0].lower(traced.init, traced.gradient)
+            looking = pool.submit(checks.in_gradients, trainers[0])
+            prepare(next(iter(options.entries)))
+            messages += checks.in_model(traced.model) + checks.in_loss(problem, traced)
+            messages += checks.in_schedules(problem, traced)
             gradients = looking.result()
-            for message in *doubts, *slips, *gradients.warnings:
+            for message in *messages, *gradients.warnings:
                 warnings.warn(message, stacklevel=3)
-        maker = Maker(team.submit, _describe, scouts=True)
-        outcome = run_protocol(options, maker, store, progress, workers)
+        maker = Maker(submit, _describe, saved, save, workers)
+        records = run_protocol(options, maker, progress)
 
     def seed_of(run: Run) -> int:
         return int(draw_seeds(options.seed, run)[0])
 
     clues = Clues(traced.eps, problem.evaluate is None, gradients.fault)
-    return to_dataset(outcome.records, options, seed_of, clues)
+    return to_dataset(records, options, seed_of, clues)
+
+
+def _assign_devices(
+    problem: Problem, traced: Traced, workers: devices.Workers
+) -> list[Trainer]:
+    """A trainer for each thread. Threads on one device share theirs."""
+    size = max(map(contents.bytes_needed, traced.parts()))
+    each = devices.count_threads(workers, size)
+    count = workers.threads or len(workers.devices) * each
+    trainers = [
+        Trainer(problem, traced, workers._replace(devices=(device,)))
+        for device in workers.devices[:count]
+    ]
+    return [trainers[i % len(trainers)] for i in range(count)]
 
 
 def _describe(job: Job) -> str:

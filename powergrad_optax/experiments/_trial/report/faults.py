@@ -7,7 +7,7 @@ from typing import NamedTuple
 from powergrad_optax.experiments._judge import search as _search
 from powergrad_optax.experiments._judge.runs import SEARCH, Run
 from powergrad_optax.experiments._trial.options import Options
-from powergrad_optax.experiments._trial.records import SCOUT, Records, costs_of
+from powergrad_optax.experiments._trial.runs import SCOUT, Records, costs_of
 
 DIVERGED = "diverged at every rate."
 UNTRAINED = "did not improve on the initial parameters at any rate."

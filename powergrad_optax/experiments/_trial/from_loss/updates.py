@@ -11,7 +11,7 @@ import optax
 from powergrad_optax import _orbit, eval_params
 from powergrad_optax.experiments._runs import states, traces
 from powergrad_optax.experiments._runs.traces import Trace
-from powergrad_optax.experiments._trial.model import Arrays, Model
+from powergrad_optax.experiments._trial.from_loss.model import Arrays, Model
 from powergrad_optax.experiments._trial.optimizers import Factory
 
 Carry = tuple[Arrays, optax.OptState]

@@ -13,11 +13,11 @@ import numpy as np
 from powergrad_optax.experiments._runs import states, traces
 from powergrad_optax.experiments._runs.programs import exportable
 from powergrad_optax.experiments._runs.traces import Trace
-from powergrad_optax.experiments._trial import batches as _batches
-from powergrad_optax.experiments._trial import updates as _updates
-from powergrad_optax.experiments._trial.model import Arrays, Model, split
+from powergrad_optax.experiments._trial.from_loss import batches as _batches
+from powergrad_optax.experiments._trial.from_loss import updates as _updates
+from powergrad_optax.experiments._trial.from_loss.model import Arrays, Model, split
+from powergrad_optax.experiments._trial.from_loss.updates import Optimizer
 from powergrad_optax.experiments._trial.options import Options
-from powergrad_optax.experiments._trial.updates import Optimizer
 
 _SEED = jax.ShapeDtypeStruct((), np.uint32)
 _STEP = jax.ShapeDtypeStruct((), np.int32)

@@ -45,8 +45,10 @@ def read_data(data: Any, batch_size: Any) -> tuple[Any, int, int | None]:
     return data, rows, None if batch_size == rows else batch_size
 
 
-def draw_rows(seed: int, rows: int, size: int) -> Iterator[np.ndarray]:
+def draw_rows(seed: int, rows: int, size: int | None) -> Iterator[np.ndarray]:
     """Each step's rows. An epoch is a new shuffle, less the rows that fill no batch."""
+    if size is None:
+        return itertools.repeat(np.zeros(0, np.int32))
     # NumPy promises never to change the stream of this generator, unlike its newer one.
     generator, order = np.random.RandomState(seed), np.arange(rows, dtype=np.int32)
 

@@ -3,14 +3,16 @@
 import re
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental import checkify
 
 from powergrad_optax import experiments
-from powergrad_optax.experiments._trial import batches
-from powergrad_optax.experiments._trial.training import read_check
+from powergrad_optax.experiments._trial import optimizers
+from powergrad_optax.experiments._trial.from_loss import batches
 from tests.experiments.trials import X, Y, constant, misfit, small_trial
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -43,12 +45,60 @@ def test_a_runtime_check_is_a_divergence_and_is_mentioned():
     assert "a runtime check stopped them: Too stiff." in text
 
 
+def raising(error):
+    def callback(w):
+        if not (np.abs(w) < 1e4).all():
+            raise error
+
+    return lambda w: jax.debug.callback(callback, w)
+
+
+def checkified(w):
+    check = checkify.checkify(lambda: checkify.check(abs(w).max() < 1e4, "Too far."))
+    jax.debug.callback(checkify.check_error, check()[0])
+
+
+def with_callback(callback):
+    return lambda p, batch, key: callback(p["w"]) or misfit(p, batch, key)
+
+
+@pytest.mark.parametrize(
+    ("callback", "words"),
+    [(checkified, "Too far."), (raising(FloatingPointError("overflow")), "overflow")],
+)
+def test_other_numerical_checks_are_a_divergence_too(callback, words):
+    result, text = told(loss=with_callback(callback), learning_rate=100)
+    assert np.isfinite(result["value"]).all() and words in text
+
+
 @pytest.mark.parametrize(
     "error",
-    [RuntimeError("RESOURCE_EXHAUSTED: Out of memory"), MemoryError(), KeyError("a")],
+    [OSError("No space"), ValueError("Bad path"), RuntimeError("RESOURCE_EXHAUSTED")],
 )
-def test_other_errors_are_no_divergence(error):
-    assert not read_check(error)
+def test_other_errors_are_no_divergence(error, tmp_path):
+    with pytest.raises(Exception, match=str(error)):
+        told(loss=with_callback(raising(error)), learning_rate=100, checkpoint=tmp_path)
+    assert not list(tmp_path.glob("*-at100.0.npz"))
+
+
+@pytest.mark.parametrize(
+    ("factory", "words"),
+    [
+        (lambda learning_rate: optax.MultiSteps(optax.sgd(learning_rate), 2), "MultiS"),
+        (
+            lambda learning_rate: optax.chain(
+                optax.apply_every(2), optax.adamw(learning_rate, mask={"w": True})
+            ),
+            "apply_every",
+        ),
+    ],
+)
+def test_the_power_in_front_of_accumulation_is_pointed_out(factory, words):
+    plain, *others = optimizers.read_entries(factory, rivals=True).values()
+    plain.factory(learning_rate=0.1).init({"w": jnp.ones(2)})
+    for entry in others:
+        with pytest.warns(UserWarning, match=f"{words}.*in front"):
+            entry.factory(learning_rate=0.1).init({"w": jnp.ones(2)})
 
 
 @pytest.mark.parametrize("size", [8, 11, 22])

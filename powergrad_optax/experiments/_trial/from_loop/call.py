@@ -1,0 +1,173 @@
+"""`trial_loop`: a trial whose runs are made by the user's own training loop."""
+
+import functools
+import os
+import uuid
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import xarray as xr
+
+from powergrad_optax.experiments._judge.runs import Run
+from powergrad_optax.experiments._runs import checkpoints, settings
+from powergrad_optax.experiments._trial import checkpoint as _checkpoint
+from powergrad_optax.experiments._trial import options as _options
+from powergrad_optax.experiments._trial.from_loop import worker
+from powergrad_optax.experiments._trial.optimizers import Factory
+from powergrad_optax.experiments._trial.protocol import Maker, run_protocol
+from powergrad_optax.experiments._trial.report.faults import Clues
+from powergrad_optax.experiments._trial.report.results import to_dataset
+from powergrad_optax.experiments._trial.runs import Job, Record, draw_seeds
+
+
+def trial_loop(
+    train: Callable[[Any, int], Any],
+    steps: int,
+    *,
+    optimizers: Mapping[str, Factory] | Factory | None = None,
+    schedule: Callable[[float, int], Any] | None = None,
+    learning_rate: float | Mapping[str, float] | None = None,
+    maximize: bool = False,
+    max_runs: int | None = None,
+    rivals: bool = False,
+    seeds: int = 5,
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    rate_in_state: bool = False,
+) -> xr.Dataset:
+    """Tells which optimizer suits your own training loop, and at which learning rate.
+
+    It searches and judges as `trial` does, with about `14 + seeds` calls of `train`
+    for each optimizer. Each call gets a new `tx`, so your step compiles each time,
+    unless `rate_in_state` lets JAX's compilation cache serve it.
+
+    Args:
+        train: `train(tx, seed)` trains a fresh model with the optimizer `tx`, and
+            returns its score, or `(score, metrics)` with a dict of numbers. It may be
+            any Python. All its randomness should come from `seed`, an int below 2³¹
+            which the runs that are compared share. A run has diverged if its score is
+            not finite, or if it raises a `FloatingPointError` or fails a check of
+            Equinox or `checkify`. Any other exception stops the trial.
+        steps: The optimizer's updates in a run. It only shapes the schedule.
+        optimizers: As in `trial`. `tx` is whatever
+            `factory(learning_rate=schedule(rate, steps))` returns.
+        schedule: As in `trial`. The rate is a Python float, unless `rate_in_state`.
+        learning_rate: Where the search starts: a number, or one for each name. It is
+            no bound. By default it is 0.001.
+        maximize: Whether a higher score is better.
+        max_runs: As in `trial`.
+        rivals: As in `trial`.
+        seeds: As in `trial`.
+        seed: Where all seeds come from.
+        checkpoint: A folder that keeps finished runs. It is matched on the names,
+            `steps`, `seed`, `maximize` and `learning_rate` alone, so name a new one
+            whenever you change `train`, a factory or the schedule.
+        progress: As in `trial`.
+        executor: Any `concurrent.futures.Executor`, such as Dask's
+            `client.get_executor()`, to make runs side by side. By default they are
+            made one after another, in your thread.
+        rate_in_state: Whether `tx.init` puts the peak rate into the state, from which
+            `tx.update` builds the schedule and the optimizer. All runs of an optimizer
+            are then one program. The factory's own state is `state.inner_state`.
+
+    Returns:
+        A dataset like that of `trial`, without `training_loss` and `has_trained`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax
+        >>> from powergrad_optax import experiments
+        >>> def loss(p):
+        ...     return 1e-6 + jnp.sum(jnp.array([1, 1e-4]) * p**2)
+        >>> def train(tx, seed):
+        ...     p = jax.random.uniform(jax.random.key(seed), (2,), minval=1, maxval=2)
+        ...     state = tx.init(p)
+        ...     for _ in range(20):
+        ...         updates, state = tx.update(jax.grad(loss)(p), state)
+        ...         p = optax.apply_updates(p, updates)
+        ...     return loss(p)
+        >>> result = experiments.trial_loop(
+        ...     train, 20, optimizers={"sgd": optax.sgd}, learning_rate=0.1
+        ... )
+        >>> bool(result["value"].max() < 1e-3)
+        True
+    """
+    _options.require_function("train", train)
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, got {executor!r}."
+            " With Dask, pass client.get_executor()."
+        )
+    rate_in_state = _options.read_flag("rate_in_state", rate_in_state)
+    options = _options.read_options(
+        steps=steps,
+        optimizers=optimizers,
+        rivals=rivals,
+        schedule=schedule,
+        learning_rate=learning_rate,
+        maximize=maximize,
+        seeds=seeds,
+        seed=seed,
+        max_runs=max_runs,
+    )
+    rates = {name: x or _options.USUAL_RATE for name, x in options.first_rates.items()}
+    options = options._replace(first_rates=rates)
+    folder = checkpoints.read_folder(checkpoint, "trial", _checkpoint.FORMAT_VERSION)
+    saved, save = _open_checkpoint(folder, options) if folder else ({}, None)
+    callers = settings.capture() if executor else settings.Settings()
+
+    def seed_of(run: Run) -> int:
+        return int(draw_seeds(options.seed, run)[0]) % 2**31
+
+    def submit(job: Job) -> Future[Record]:
+        # One callable, so that no executor looks inside its arguments.
+        task = functools.partial(
+            worker.make_run,
+            train,
+            options.entries[job.optimizer].factory,
+            options._replace(entries={}),
+            rate=job.run.rate,
+            seed=seed_of(job.run),
+            rate_in_state=rate_in_state,
+            callers=callers,
+            task_id=uuid.uuid4().hex,
+        )
+        return _call_now(task) if executor is None else executor.submit(task)
+
+    def describe(job: Job) -> str:
+        return (
+            f"trial_loop was running {job.optimizer!r} at the rate {job.run.rate} with"
+            f" the seed {seed_of(job.run)}. If that run diverged, let train return NaN."
+        )
+
+    records = run_protocol(options, Maker(submit, describe, saved, save), progress)
+    trusted = sum(Job(name, run) in saved for name in records for run in records[name])
+    result = to_dataset(records, options, seed_of, Clues())
+    return result.assign_attrs(evaluate="train", trusted_runs=trusted)
+
+
+def _open_checkpoint(
+    folder: checkpoints.Folder, options: _options.Options
+) -> tuple[dict[Job, Record], Callable[[Job, Record], None]]:
+    described = _checkpoint.describe("trial_loop", options)
+    _checkpoint.read_manifest(folder, described)
+    if saved := _checkpoint.load(folder, list(options.entries)):
+        warnings.warn(
+            f"The runs in the checkpoint {folder.path} are taken on trust, since"
+            " trial_loop cannot tell whether train, a factory or the schedule has"
+            " changed. If one has, name a new folder.",
+            stacklevel=3,
+        )
+    return saved, _checkpoint.writer(folder, "unknown", settings=described, evidence={})
+
+
+def _call_now(task: Callable[[], Record]) -> Future[Record]:
+    future: Future[Record] = Future()
+    try:
+        future.set_result(task())
+    except Exception as error:
+        future.set_exception(error)
+    return future
