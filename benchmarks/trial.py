@@ -1,12 +1,14 @@
 """`trial` against the loop that a practised user writes, on scikit-learn's digits.
 
-Run as `python -m benchmarks.trial [memory] [small] [large] [verdicts]`.
+Run as `python -m benchmarks.trial [memory] [small] [large] [verdicts] [loop]`.
+The last part times `trial_loop` on a transformer, with and without `rate_in_state`.
 """
 
 import functools
 import itertools
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +22,7 @@ from sklearn.datasets import load_digits
 
 import powergrad_optax as pg
 from benchmarks import timing
+from examples import train_transformer as transformer
 from powergrad_optax import experiments
 from powergrad_optax.experiments._runs import programs
 
@@ -150,12 +153,53 @@ def memory() -> None:
         timing.row("-".join(map(str, case[0])), *case[1:], int(peak))
 
 
+def with_loop(steps: int, rate_in_state: bool, cache: str) -> None:
+    """Prints a whole trial's seconds, its runs, and each optimizer's median value."""
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    windows, held_out = transformer.split(transformer.python_reference())
+    evaluate = jax.jit(transformer.loss)
+
+    def train(tx: Any, seed: int) -> jax.Array:
+        return evaluate(transformer.train(tx, steps, [seed], windows)[0], held_out)
+
+    began = time.perf_counter()
+    result = experiments.trial_loop(
+        train,
+        steps,
+        optimizers={"adam": optax.adam, "h-muon": pg.h_muon},
+        learning_rate=0.01,
+        rate_in_state=rate_in_state,
+        progress=False,
+    )
+    values = result["value"].median("seed").values
+    print(time.perf_counter() - began, result["run_rate"].count().item(), *values)
+
+
+def loop(steps: int = 50, rounds: int = 2) -> None:
+    """Each trial has a new process and an empty cache."""
+    cases = {"neither": (False, False), "the cache": (False, True), "both": (True, True)}
+    found: dict[str, list[np.ndarray]] = {name: [] for name in cases}
+    for _, (name, (in_state, cached)) in itertools.product(range(rounds), cases.items()):
+        with tempfile.TemporaryDirectory() as folder:
+            call = f"with_loop({steps}, {in_state}, {folder if cached else ''!r})"
+            code = f"from benchmarks.trial import *; {call}"
+            output = subprocess.check_output([sys.executable, "-c", code])
+        found[name].append(np.array(output.split(), float))
+    timing.header("rate_in_state and cache", "seconds", "speed-up", "runs", "losses")
+    for name, rows in found.items():
+        seconds, runs, *values = np.transpose(rows)
+        ratio = timing.ratio(np.array(found["neither"])[:, 0], seconds)
+        losses = " and ".join(f"{x[0]:.3f}" for x in values)
+        timing.row(name, f"{np.median(seconds):.0f}", ratio, int(runs[0]), losses)
+
+
 if __name__ == "__main__":
     small, large = (
         functools.partial(speed, SMALL, 2000, 3),
         functools.partial(speed, LARGE, 100, 2),
     )
     # Memory comes first, because a child process inherits the peak of its parent.
-    timing.main(
-        {"memory": memory, "small": small, "large": large, "verdicts": verdicts}
-    )
+    parts = {"memory": memory, "small": small, "large": large, "verdicts": verdicts}
+    timing.main(parts | {"loop": loop})

@@ -13,8 +13,7 @@ from benchmarks import advice
 from benchmarks.advice import CURVES, is_decided, made_up, valley
 from powergrad_optax.experiments import _judge
 from powergrad_optax.experiments._judge import search, verdicts
-from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH
-from powergrad_optax.experiments._judge.search import of_stage
+from powergrad_optax.experiments._judge.search import FINAL, ROUND, SEARCH, of_stage
 
 INF = math.inf
 
@@ -218,7 +217,7 @@ def on_flat_floor(rounds, finals):
     """A search that leaves no doubt about the rate, and then these costs."""
     floor = rounds[0] if rounds[0] < INF else 0.0
     costs = tune(lambda x, run: floor + (abs(x) > 1.2), seeds=len(finals))
-    judged = of_stage(costs, ROUND, FINAL)
+    judged = of_stage(costs, ROUND) | of_stage(costs, FINAL)
     return costs | dict(zip(judged, map(float, [*rounds, *finals]), strict=True))
 
 

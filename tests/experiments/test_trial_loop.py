@@ -228,3 +228,19 @@ def test_a_failed_check_of_equinox_is_a_divergence(wrap):
     result = loop(lambda tx, seed: 0 * check(jnp.array(tx[1])) + bowl(tx, seed))
     assert list(result["stopped_by"].values) == ["Too stiff."] * 2
     assert np.isfinite(result["value"]).all()
+
+
+@pytest.mark.parametrize("clears", [True, False])
+def test_equinox_keeps_each_runs_program_unless_its_caches_are_cleared(clears):
+    programs = []
+
+    def train(tx, seed):
+        updates, _ = eqx.filter_jit(tx.update)(np.float32([1]), tx.init(np.ones(1)))
+        if clears:
+            eqx.clear_caches()
+        gc.collect()
+        programs.append(len(jax.devices()[0].client.live_executables()))
+        return (1 + updates[0]) ** 2
+
+    experiments.trial_loop(train, 1, optimizers={"a": optax.sgd}, seeds=2, max_runs=7)
+    assert programs[-1] - programs[1] == (0 if clears else 5)

@@ -2,11 +2,10 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-
-from powergrad_optax.experiments._judge.runs import Costs
 
 # The curve is the average over these settings, each weighted by its likelihood.
 _LENGTH, _RUN_NOISE, _SEED_NOISE = np.transpose(
@@ -32,7 +31,7 @@ class Curve(NamedTuple):
         return self.unit * np.sinh(self.height + errors * self.error)
 
 
-def fit(costs: Costs, rates: np.ndarray) -> Curve:
+def fit(costs: Mapping[Any, float], rates: np.ndarray) -> Curve:
     """The curve at `rates`. Neither the costs' scale nor their zero matters to it."""
     heights, unit = _flatten(np.array(list(costs.values())))
     known, wanted = np.log10([run.rate for run in costs]), np.log10(rates)

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from powergrad_optax.experiments._judge import curve
-from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH, Costs, Run
 
+SEARCH, ROUND, FINAL = "search", "round", "final"
 LOWEST, HIGHEST = 1e-14, 1e10
 USUAL_TUNING_RUNS = 14
 VALLEY_DEPTH = 2.5  # A clear valley's, in median absolute deviations of its runs.
@@ -22,6 +22,18 @@ _RETREAT = 0.2  # From a round that failed.
 _CLIFF = 0.07  # A failure this close to a sound rate is a cliff, and not a slope.
 _NEAR = 1.6  # Runs further from the best one would only blur the valley's shape.
 LEVEL_SPAN = 5.99  # Over so many level decades, the rate does not matter.
+
+
+class Run(NamedTuple):
+    """Two optimizers' runs of one stage and seed share all their randomness."""
+
+    stage: str
+    seed: int
+    rate: float
+
+
+# In the order asked for. Lower is better, and a run that diverged costs infinity.
+Costs = dict[Run, float]
 
 
 class Valley(NamedTuple):
@@ -61,9 +73,9 @@ def next_runs(
     runs = tuning_runs(costs, first_rate)
     if max_runs is not None:
         runs = runs[: max_runs - seeds - len(costs)]
-    if runs or find_valley(costs) is None:
+    if runs or (valley := find_valley(costs)) is None:
         return runs
-    rate = _best_rate(costs)
+    rate = _best_rate(costs, valley)
     return [Run(FINAL, seed, rate) for seed in range(seeds)]
 
 
@@ -87,7 +99,8 @@ def tuning_runs(costs: Costs, first_rate: float) -> list[Run]:
     done = len(of_stage(costs, ROUND))
     if done == ROUNDS:
         return []
-    centre, pair = _best_rate(costs), enumerate(_OFFSETS[done : done + 2], done + 1)
+    centre = _best_rate(costs, valley)
+    pair = enumerate(_OFFSETS[done : done + 2], done + 1)
     return [Run(ROUND, seed, shift(centre, offset)) for seed, offset in pair]
 
 
@@ -162,10 +175,8 @@ def _narrow(valley: Valley) -> list[float]:
     return [shift(valley.top, apart(valley.top, valley.failed) / 2)]
 
 
-def _best_rate(costs: Costs) -> float:
+def _best_rate(costs: Costs, valley: Valley) -> float:
     """The curve's lowest point, among those whose rounds stay clear of any failure."""
-    valley = find_valley(costs)
-    assert valley is not None
     # Beside a cliff, a run may go over it and still end with a finite cost.
     limit = valley.costs[min(valley.costs)] if valley.has_cliff else math.inf
     failed = [run for run, cost in of_stage(costs, ROUND).items() if cost >= limit]
@@ -181,8 +192,8 @@ def _best_rate(costs: Costs) -> float:
     return shift(rates[height.argmin()], 0)
 
 
-def of_stage(costs: Costs, *stages: str) -> Costs:
-    return {run: cost for run, cost in costs.items() if run.stage in stages}
+def of_stage(costs: Costs, stage: str) -> Costs:
+    return {run: cost for run, cost in costs.items() if run.stage == stage}
 
 
 def shift(rate: float, decades: float) -> float:

@@ -13,14 +13,14 @@ import numpy as np
 from scipy import special
 
 from powergrad_optax.experiments._judge import curve, search
-from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH, Costs, Run
+from powergrad_optax.experiments._judge.search import FINAL, ROUND, SEARCH, Costs, Run
 
 ALPHA = 0.05
-CLIP = 2.5  # No gap counts for more than this many times the median gap.
+CLIP = 3  # No gap counts for more than this many times the median gap.
 FINALS_CORRELATION = 0.1  # The final seeds share one rate, and so its error.
 REPEATS = 1 / 3  # Final seeds with less of the rounds' spread count as one run.
-CURVE_ERRORS = 1.75  # The true curve may lie so many standard errors below the fit.
-RATE_ERROR = 0.06  # In decades. No rate is known more closely than the rounds vary it.
+CURVE_ERRORS = 1.5  # The true curve may lie so many standard errors below the fit.
+RATE_ERROR = 0.05  # In decades. No rate is known more closely than the rounds vary it.
 _MOST_SEEDS = 1000
 
 
@@ -29,6 +29,10 @@ class Tuned(NamedTuple):
     # How much lower the cost is at the best rate than at those of the judged runs:
     likely_gain: float
     possible_gain: float  # Infinite if the search found no clear valley.
+
+    def widen(self, half_width: float) -> float:
+        """How far an interval of this half width extends in the optimizer's favour."""
+        return self.likely_gain + math.hypot(half_width, self.possible_gain)
 
 
 class Comparison(NamedTuple):
@@ -71,15 +75,16 @@ def assess_tuning(values: Costs, scale: Callable[[float], float] = float) -> Tun
         return Tuned(judged, 0.0, math.inf)
 
     others = curve.grid(min(valley.costs), valley.failed or valley.top)
-    rates = np.hstack([[run.rate for run in reversed(runs)], others])
+    rounds = [run.rate for run in runs if run.stage == ROUND]
+    rates = np.hstack([runs[-1].rate, rounds, others])
     fit = curve.fit(search.smooth_part(costs, valley), rates)
     fitted, lowest = fit.cost(), fit.cost(-CURVE_ERRORS).min()
-    level = fitted[: len(runs)].mean()
+    level = fitted[: 1 + len(rounds)].mean()
 
     # A smooth curve overlooks a sharp tip, and needs some rounds to show its noise.
     rises = [valley.costs[rate] - costs[best] for rate in valley.neighbours]
     least = RATE_ERROR * rises[0] / search.apart(valley.neighbours[0], valley.best)
-    if sum(run.stage == ROUND for run in runs) < search.ROUNDS / 2:
+    if len(rounds) < search.ROUNDS / 2:
         least = max(rises)
     return Tuned(judged, level - fitted.min(), max(level - lowest, least))
 
@@ -107,8 +112,8 @@ def _compare(mine: Tuned, theirs: Tuned, tail: float, margin: float) -> Comparis
         """Whoever diverged at its final rate where the other did not cannot win."""
         count = weigh(seeds).sum()
         half = -special.stdtrit(count - 1, tail) * spread / math.sqrt(count)
-        below = math.inf if -math.inf in finals else _widen(half, mine, theirs)
-        above = math.inf if math.inf in finals else _widen(half, theirs, mine)
+        below = math.inf if -math.inf in finals else mine.widen(half)
+        above = math.inf if math.inf in finals else theirs.widen(half)
         return mean - below, mean + above
 
     def decides(seeds: int) -> bool:
@@ -141,9 +146,3 @@ def _correlation(rounds: np.ndarray, finals: np.ndarray) -> float:
     least = REPEATS * stdev(rounds) if len(rounds) > 1 else 0
     is_varied = len(finals) > 1 and stdev(finals) > least
     return FINALS_CORRELATION if is_varied else 1.0
-
-
-def _widen(half_width: float, one: Tuned, other: Tuned) -> float:
-    """How far the interval extends in `one`'s favour."""
-    handicap = max(one.likely_gain - other.likely_gain, 0)
-    return handicap + math.hypot(half_width, one.possible_gain)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from powergrad_optax.experiments._judge.runs import FINAL, ROUND, SEARCH, Run
+from powergrad_optax.experiments._judge.search import FINAL, ROUND, SEARCH, Run
 from powergrad_optax.experiments._runs import checkpoints
 from powergrad_optax.experiments._runs.checkpoints import Folder
 from powergrad_optax.experiments._trial.options import Options

@@ -9,7 +9,7 @@ from concurrent.futures import Future, wait
 from typing import NamedTuple
 
 from powergrad_optax.experiments._judge import search
-from powergrad_optax.experiments._judge.runs import FINAL, Run
+from powergrad_optax.experiments._judge.search import FINAL, Run
 from powergrad_optax.experiments._runs import devices
 from powergrad_optax.experiments._runs.progress import run_counter
 from powergrad_optax.experiments._trial import runs

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.experimental import checkify
 
-from powergrad_optax.experiments._judge.runs import FINAL, Costs, Run
+from powergrad_optax.experiments._judge.search import FINAL, Costs, Run
 
 # No whole run, but `trial`'s look at the initial parameters and at a few short runs.
 SCOUT = Run("scout", 0, 0.0)

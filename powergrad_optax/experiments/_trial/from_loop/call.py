@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from powergrad_optax.experiments._judge.runs import Run
+from powergrad_optax.experiments._judge.search import Run
 from powergrad_optax.experiments._runs import checkpoints, settings
 from powergrad_optax.experiments._trial import checkpoint as _checkpoint
 from powergrad_optax.experiments._trial import options as _options

@@ -11,7 +11,7 @@ import optax
 import xarray as xr
 from jax.sharding import Mesh
 
-from powergrad_optax.experiments._judge.runs import Run
+from powergrad_optax.experiments._judge.search import Run
 from powergrad_optax.experiments._runs import checkpoints, contents, devices
 from powergrad_optax.experiments._runs.threads import thread_pool
 from powergrad_optax.experiments._trial.checkpoint import FORMAT_VERSION
@@ -188,10 +188,12 @@ def _run(
             trainers[0].lower(traced.init, traced.gradient)
             looking = pool.submit(checks.in_gradients, trainers[0])
             prepare(next(iter(options.entries)))
-            messages += checks.in_model(traced.model) + checks.in_loss(problem, traced)
-            messages += checks.in_schedules(problem, traced)
-            gradients = looking.result()
-            for message in *messages, *gradients.warnings:
+            messages += [
+                *checks.in_model(traced),
+                *checks.in_schedules(problem, traced),
+            ]
+            more, bad_gradient = looking.result()
+            for message in *messages, *more:
                 warnings.warn(message, stacklevel=3)
         maker = Maker(submit, _describe, saved, save, workers)
         records = run_protocol(options, maker, progress)
@@ -199,7 +201,7 @@ def _run(
     def seed_of(run: Run) -> int:
         return int(draw_seeds(options.seed, run)[0])
 
-    clues = Clues(traced.eps, problem.evaluate is None, gradients.fault)
+    clues = Clues(traced.eps, problem.evaluate is None, bad_gradient)
     return to_dataset(records, options, seed_of, clues)
 
 

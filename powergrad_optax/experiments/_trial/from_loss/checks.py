@@ -1,99 +1,75 @@
 """Looks, before any run, for what is allowed but was probably not meant."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from powergrad_optax.experiments._runs import states, traces
-from powergrad_optax.experiments._trial import runs
-from powergrad_optax.experiments._trial.from_loss import batches as _batches
-from powergrad_optax.experiments._trial.from_loss.model import Arrays, Model
-from powergrad_optax.experiments._trial.from_loss.problem import (
-    Problem,
-    Traced,
-    Where,
-    batch_and_key,
-)
+from powergrad_optax.experiments._runs import states
+from powergrad_optax.experiments._trial import optimizers, runs
+from powergrad_optax.experiments._trial.from_loss import batches
+from powergrad_optax.experiments._trial.from_loss.problem import Problem, Traced
 from powergrad_optax.experiments._trial.from_loss.training import Trainer
-from powergrad_optax.experiments._trial.optimizers import default_schedule
 
 _GRADIENTS = 10
 _FAR = 2**30 - 1  # Twice this step still fits into an int32.
 
 
-class Gradients(NamedTuple):
-    warnings: list[str]
-    fault: str = ""  # Why nothing may train.
+def in_model(traced: Traced) -> Iterator[str]:
+    for path, leaf in traced.model.leaves.items():
+        # In a module a float is a setting. In a dict it was probably to be trained.
+        in_module = any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
+        if type(leaf) is float and not in_module:
+            yield (
+                f"init(key){jax.tree_util.keystr(path)} is a Python float, which is not"
+                " trained. To train it, wrap it in jnp.array."
+            )
+    for name in _collections(traced.model.structure.unflatten(traced.model.paths)):
+        yield (
+            f"init(key) has the collection {name!r} beside 'params', and trial trains"
+            " it too. To keep it fixed, return only variables['params'] and let the"
+            " loss close over the rest. If the model must update it, use trial_loop."
+        )
+    if traced.alters_model:
+        yield (
+            "The loss adds to the model, as sow does, or changes a plain attribute."
+            " Only the arrays that init made are carried to the next step and to"
+            " evaluate. Let init make a Variable for that change, or use trial_loop."
+        )
 
 
-def in_model(model: Model) -> list[str]:
-    # In a module a float is a setting. In a dict it was probably meant to be trained.
-    loose = [
-        jax.tree_util.keystr(path)
-        for path, leaf in model.leaves.items()
-        if type(leaf) is float
-        and not any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
-    ]
-    floats = [
-        f"init(key){path} is a Python float, which is not trained. To train it, wrap"
-        " it in jnp.array."
-        for path in loose
-    ]
-    return floats + [
-        f"init(key) has the collection {name!r} beside 'params', and trial trains it"
-        " too. To keep it fixed, return only variables['params'] and let the loss close"
-        " over the rest. If the model must update it, use trial_loop."
-        for name in _collections(model.structure.unflatten(model.paths))
-    ]
+def in_gradients(trainer: Trainer) -> tuple[list[str], str]:
+    """The warnings, and why nothing may train, if there is such a reason.
 
-
-def in_loss(problem: Problem, traced: Traced) -> list[str]:
-    def find(arrays: Arrays, where: Where) -> tuple[()] | None:
-        params = traced.model.build(arrays)
-        problem.loss(params, *batch_and_key(problem, where))
-        return () if traced.model.is_altered(params) else None
-
-    if traced.model.graph is None:
-        return []
-    if traces.trace(find, *traced.gradient.arguments).result is None:
-        return []
-    return [
-        "The loss adds to the model, as sow does, or changes a plain attribute. Only"
-        " the arrays that init made are carried to the next step and to evaluate. If"
-        " either needs that change, let init make a Variable for it, or use trial_loop."
-    ]
-
-
-def in_gradients(trainer: Trainer) -> Gradients:
-    """Takes small steps, since a leaf that starts at zero may hide another's slope."""
+    It takes small steps, since a leaf that starts at zero may hide another's slope.
+    """
     problem, traced = trainer.problem, trainer.traced
     init_seed, key_seed, row_seed = runs.draw_seeds(problem.options.seed, runs.SCOUT)
     arrays, paths = trainer.call(traced.init, [init_seed]), traced.model.paths
-    rows = _batches.draw_rows(row_seed, problem.rows, problem.batch_size)
+    rows = batches.draw_rows(row_seed, problem.rows, problem.batch_size)
     unmoved = {path for path, x in zip(paths, arrays, strict=False) if x.size}
     for t in range(_GRADIENTS):
         inputs = [*arrays, *trainer.data, next(rows), key_seed, np.int32(t)]
         try:
-            loss, *slopes = map(
-                np.asarray, trainer.call(traced.gradient, inputs)[len(arrays) :]
-            )
+            outputs = trainer.call(traced.gradient, inputs)
+            loss, *slopes = map(np.asarray, outputs[len(arrays) :])
         except Exception as error:
             if t and runs.read_failed_check(error):
-                return Gradients([])
+                return [], ""
             raise
-        named = dict(zip(paths, slopes, strict=True))
-        if broken := [path for path, x in named.items() if not np.isfinite(x).all()]:
-            return Gradients([], "" if t else _explain_broken(loss, broken[0]))
-        unmoved -= {path for path, x in named.items() if x.any()}
+        for i, (path, slope) in enumerate(zip(paths, slopes, strict=True)):
+            if not np.isfinite(slope).all():
+                return [], "" if t else _explain_broken(loss, path)
+            if slope.any():
+                unmoved.discard(path)
+            arrays[i] = np.subtract(arrays[i], 1e-2 * np.sign(slope)).astype(
+                slope.dtype
+            )
         if not unmoved:
-            return Gradients([])
-        for i, slope in enumerate(slopes):
-            moved = np.asarray(arrays[i]) - 1e-2 * np.sign(slope)
-            arrays[i] = moved.astype(slope.dtype)
+            return [], ""
 
     leaves = [f"init(key){path}" for path in paths if path in unmoved]
     more = f" and {len(leaves) - 5} more leaves" if len(leaves) > 5 else ""
@@ -103,31 +79,28 @@ def in_gradients(trainer: Trainer) -> Gradients:
         " stop_gradient in the loss. State that your loop updates, such as running"
         " statistics, needs an NNX module or trial_loop."
     )
-    is_dead = len(unmoved) == len(paths)
-    return Gradients([warning], "The gradient is exactly zero." if is_dead else "")
+    return [warning], "The gradient is exactly zero." if unmoved == {*paths} else ""
 
 
-def in_schedules(problem: Problem, traced: Traced) -> list[str]:
-    steps, entries = problem.options.steps, problem.options.entries
-    make_schedule, warnings = problem.options.schedule, []
-    schedule: Any = make_schedule(1.0, steps)
-    if not callable(schedule):
-        return []
-    if make_schedule is not default_schedule and not _has_ended(schedule, steps, steps):
-        return [
+def in_schedules(problem: Problem, traced: Traced) -> Iterator[str]:
+    steps, make_schedule = problem.options.steps, problem.options.schedule
+    if not callable(schedule := make_schedule(1.0, steps)):
+        return
+    if make_schedule is not optimizers.default_schedule and _goes_on(schedule, steps):
+        yield (
             f"The schedule has not ended when the run does, after {steps:,} steps."
             " Let its length follow the steps in schedule(rate, steps)."
-        ]
-    for name in [name for name, entry in entries.items() if not entry.is_standard]:
-        count = _final_count(name, problem, traced)
-        if count < steps and not _has_ended(schedule, count, steps):
-            warnings.append(
+        )
+        return
+    for name, entry in problem.options.entries.items():
+        count = steps if entry.is_standard else _final_count(name, problem, traced)
+        if count < steps and _goes_on(schedule, count):
+            yield (
                 f"The schedule of optimizers[{name!r}] has not ended when the run does:"
                 f" it reaches step {count:,} of {steps:,}. If gradients are accumulated"
                 " over k steps, as by optax.MultiSteps, let the factory pass on"
                 " lambda count: learning_rate(count * k)."
             )
-    return warnings
 
 
 def _collections(trained: Any) -> list[str]:
@@ -151,13 +124,13 @@ def _explain_broken(loss: np.ndarray, path: str) -> str:
     )
 
 
-def _has_ended(schedule: Callable[..., Any], count: int, steps: int) -> bool:
-    """Whether, from `count` on, it stays near its last value, or has no such value."""
+def _goes_on(schedule: Callable[..., Any], count: int) -> bool:
+    """Whether it has a last value, and is still far from that after `count` steps."""
     counts = np.append(np.geomspace(min(count + 1, _FAR), _FAR, 200), 2 * _FAR)
     rates = np.asarray(jax.jit(jax.vmap(schedule))(counts.astype(np.int32)))
     left = np.abs(rates[:-1] - rates[-1])
     only_underflows = ((left > 0) & (left < 1e-20)).any()
-    return left[-1] > 0 or only_underflows or left.max() <= 0.25
+    return left[-1] == 0 and not only_underflows and left.max() > 0.25
 
 
 def _final_count(name: str, problem: Problem, traced: Traced) -> int:

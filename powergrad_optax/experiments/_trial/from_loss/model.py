@@ -51,7 +51,7 @@ class Model:
     def is_altered(self, built: Any) -> bool:
         """Whether more than an NNX model's arrays has changed since `build`."""
         try:
-            return _nnx().graphdef(built) != self.graph
+            return self.graph is not None and _nnx().graphdef(built) != self.graph
         except (TypeError, ValueError):  # An attribute has become an array.
             return True
 

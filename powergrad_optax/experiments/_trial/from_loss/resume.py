@@ -7,7 +7,7 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from powergrad_optax.experiments._judge.runs import FINAL, Run
+from powergrad_optax.experiments._judge.search import FINAL, Run
 from powergrad_optax.experiments._runs import evidence
 from powergrad_optax.experiments._runs.checkpoints import Folder
 from powergrad_optax.experiments._runs.evidence import Evidence, digest, digest_array

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from powergrad_optax.experiments._judge.runs import FINAL
+from powergrad_optax.experiments._judge.search import FINAL
 from powergrad_optax.experiments._runs import devices, programs, traces
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial import runs

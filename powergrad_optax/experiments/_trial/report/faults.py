@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from powergrad_optax.experiments._judge import search as _search
-from powergrad_optax.experiments._judge.runs import SEARCH, Run
+from powergrad_optax.experiments._judge.search import SEARCH, Run
 from powergrad_optax.experiments._trial.options import Options
 from powergrad_optax.experiments._trial.runs import SCOUT, Records, costs_of
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from powergrad_optax.experiments._judge import search as _search
 from powergrad_optax.experiments._judge import verdicts as _verdicts
-from powergrad_optax.experiments._judge.runs import FINAL, Costs, Run
+from powergrad_optax.experiments._judge.search import FINAL, Costs, Run
 from powergrad_optax.experiments._runs import storage
 from powergrad_optax.experiments._trial.optimizers import write_code
 from powergrad_optax.experiments._trial.options import Options

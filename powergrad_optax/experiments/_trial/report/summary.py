@@ -13,6 +13,16 @@ from powergrad_optax.experiments._trial.options import MOST_SEEDS
 from powergrad_optax.experiments._trial.report.results import rank, read_result
 
 _MOST_DIGITS = 8
+_LOWERED = """The rate of {} was lowered, because runs near it diverged. If the rate was
+not the cause, a higher one may do better."""
+_CUT_SHORT = """max_runs cut the search short for {}, so a better rate may exist. Raise
+it, and the same checkpoint folder goes on from here."""
+_AT_BOUND = "The best rate of {} lies at the bound of the search."
+_NO_VALLEY = """The search found no clear valley for {}: its lowest or its highest rate
+did about as well as its best. No verdict goes against such an optimizer. Try a
+learning_rate beyond the rates that plot_trial shows."""
+_SAME_SEEDS = """All seeds agree exactly for {}, so they say nothing about other initial
+parameters or batches."""
 
 
 def summary(result: xr.Dataset) -> str:
@@ -158,41 +168,23 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
             f'"{names[i]}" diverged on {diverged[i]} of {seeds} seeds, so a lower rate'
             f" may be safer.{_credit_other_seeds(result, names[i])}"
         )
-    if "run_value" in result:  # Format 1 had no rounds.
-        rounds = result["tuning_value"].sel(tuning_seed=slice(1, ROUNDS)).values
-        if len(found := names[np.isinf(rounds).any((1, 2)) & (diverged == 0)]):
-            yield (
-                f"The rate of {_quote(found)} was lowered, because runs near it"
-                " diverged. If the rate was not the cause, a higher one may do better."
-            )
     for error in dict.fromkeys(filter(None, errors)):
         yield (
             f"Some runs of {_quote(names[errors == error])} count as diverged, because"
             f" a runtime check stopped them: {error}"
         )
-    if len(found := names[result["cut_short"].values]):
-        yield (
-            f"max_runs cut the search short for {_quote(found)}, so a better rate may"
-            " exist. Raise it, and the same checkpoint folder goes on from here."
-        )
-    if len(found := names[result["at_bound"].values & (faults == "")]):
-        yield f"The best rate of {_quote(found)} lies at the bound of the search."
-    is_explained = (
-        result["cut_short"].values | result["at_bound"].values | (faults != "")
-    )
-    if len(
-        found := names[~(np.asarray(result.get("has_valley", True)) | is_explained)]
-    ):
-        yield (
-            f"The search found no clear valley for {_quote(found)}: its lowest or its"
-            " highest rate did about as well as its best. No verdict goes against such"
-            " an optimizer. Try a learning_rate beyond the rates in plot_trial."
-        )
-    if len(found := names[(diverged == 0) & (values == values[:, :1]).all(1)]):
-        yield (
-            f"All seeds agree exactly for {_quote(found)}, so they say nothing about"
-            " other initial parameters or batches."
-        )
+    rounds = result["tuning_value"].sel(tuning_seed=slice(1, ROUNDS)).values
+    has_rounds, is_sound = "run_value" in result, diverged == 0  # Format 1 had none.
+    is_cut, at_bound = result["cut_short"].values, result["at_bound"].values
+    has_valley = np.asarray(result.get("has_valley", True))
+    notes = {
+        _LOWERED: has_rounds & is_sound & np.isinf(rounds).any((1, 2)),
+        _CUT_SHORT: is_cut,
+        _AT_BOUND: at_bound & (faults == ""),
+        _NO_VALLEY: ~(has_valley | is_cut | at_bound) & (faults == ""),
+        _SAME_SEEDS: is_sound & (values == values[:, :1]).all(1),
+    }
+    yield from (note.format(_quote(names[x])) for note, x in notes.items() if x.any())
     if trusted := result.attrs.get("trusted_runs"):
         yield (
             f"{trusted} of the runs came from the checkpoint and were taken on trust:"
