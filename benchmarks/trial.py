@@ -179,9 +179,15 @@ def with_loop(steps: int, rate_in_state: bool, cache: str) -> None:
 
 def loop(steps: int = 50, rounds: int = 2) -> None:
     """Each trial has a new process and an empty cache."""
-    cases = {"neither": (False, False), "the cache": (False, True), "both": (True, True)}
+    cases = {
+        "neither": (False, False),
+        "the cache": (False, True),
+        "both": (True, True),
+    }
     found: dict[str, list[np.ndarray]] = {name: [] for name in cases}
-    for _, (name, (in_state, cached)) in itertools.product(range(rounds), cases.items()):
+    for _, (name, (in_state, cached)) in itertools.product(
+        range(rounds), cases.items()
+    ):
         with tempfile.TemporaryDirectory() as folder:
             call = f"with_loop({steps}, {in_state}, {folder if cached else ''!r})"
             code = f"from benchmarks.trial import *; {call}"

@@ -9,7 +9,9 @@ import sys
 import tomllib
 from pathlib import Path
 
+import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from matplotlib import pyplot
 
 from powergrad_optax.__main__ import main
@@ -40,6 +42,18 @@ def likeness(shown, printed):
     return difflib.SequenceMatcher(None, *words).ratio()
 
 
+@pytest.fixture
+def jax_settings():
+    """A page may switch on the compilation cache, in a folder that is soon gone."""
+    before = dict(jax.config.values)
+    yield
+    for name, value in before.items():
+        if jax.config.values[name] != value:
+            jax.config.update(name, value)
+    compilation_cache.reset_cache()
+
+
+@pytest.mark.usefixtures("jax_settings")
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))],
