@@ -12,7 +12,16 @@ Scalar = float | jax.Array
 
 
 def finite(name: str, value: Any) -> Scalar:
-    return _scalar(name, value, -math.inf, math.inf, "a finite real number")
+    """A number, or an array of them."""
+    allowed = "a finite real number, or an array of them"
+    if not getattr(value, "shape", ()):
+        return _scalar(name, value, -math.inf, math.inf, allowed)
+    _require_real(name, value, allowed)
+    if not (
+        isinstance(value, jax.core.Tracer) or np.isfinite(jax.device_get(value)).all()
+    ):
+        raise ValueError(f"{name} must be {allowed}, got {value}.")
+    return value
 
 
 def non_negative(name: str, value: Any) -> Scalar:
@@ -36,14 +45,43 @@ def static(name: str, value: Any) -> None:
         )
 
 
-def _scalar(name: str, value: Any, low: float, high: float, allowed: str) -> Scalar:
-    """Returns a JAX array as it is, and any other number as a Python float."""
+def state_dtype(name: str, given: Any, *others: Any) -> np.dtype | None:
+    """None, a floating dtype, or one of `others`."""
+    if given is None:
+        return None
+    static(name, given)
+    allowed = " or ".join(["a floating dtype", *(x.__name__ for x in others)])
+    message = f"{name} must be {allowed}, got {given!r}."
+    try:
+        dtype = jax.dtypes.canonicalize_dtype(given)
+    except TypeError:
+        raise TypeError(message) from None
+    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, *others)):
+        raise ValueError(message)
+    return dtype
+
+
+def can_hold(name: str, dtype: np.dtype | None, params: Any) -> None:
+    is_real = dtype is not None and dtype.kind != "c"
+    if is_real and any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+        raise ValueError(
+            f"{name}={dtype} cannot hold the momentum of complex parameters. Leave it"
+            " at None."
+        )
+
+
+def _require_real(name: str, value: Any, allowed: str) -> None:
     dtype = getattr(value, "dtype", type(value))
     is_number = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
     if not is_number or not (
         jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
     ):
         raise TypeError(f"{name} must be {allowed}, got {value!r}.")
+
+
+def _scalar(name: str, value: Any, low: float, high: float, allowed: str) -> Scalar:
+    """Returns a JAX array as it is, and any other number as a Python float."""
+    _require_real(name, value, allowed)
     if np.ndim(value) != 0:
         raise ValueError(
             f"{name} must be a scalar, {allowed}, got {value!r} of shape"
@@ -54,6 +92,7 @@ def _scalar(name: str, value: Any, low: float, high: float, allowed: str) -> Sca
     number = float(jax.device_get(value))
     if not (math.isfinite(number) and low <= number < high):
         message = f"{name} must be {allowed}, got {value}."
+        dtype = getattr(value, "dtype", None)
         if number == high and dtype in (jnp.float16, jnp.bfloat16):
             message += (
                 f" If optax.inject_hyperparams rounded it to {dtype}, pass"

@@ -1,5 +1,6 @@
 """Leaves that are not plain floats: integers, half precision, frozen parameters."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -115,10 +116,33 @@ def stable_dtypes(tx: optax.GradientTransformation) -> optax.GradientTransformat
         live = without_frozen(updates, updates)
         # Optax's bias correction, for one, fails under strict promotion.
         with jax.numpy_dtype_promotion("standard"):
-            live, new = inner.update(live, state, params, **extra)
-        return where_frozen(updates, updates, live), jax.tree.map(_cast, state, new)
+            result, new = inner.update(live, state, params, **extra)
+        _warn_of_lost_precision(live, state, new)
+        return where_frozen(updates, updates, result), jax.tree.map(_cast, state, new)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _warn_of_lost_precision(gradients: Any, old: Any, new: Any) -> None:
+    """Optax would widen a half-precision state to its gradients, and we cannot."""
+
+    def is_half(x: Any) -> bool:
+        return is_inexact(x) and jnp.result_type(x).itemsize < 4
+
+    leaves = jax.tree.leaves_with_path(gradients)
+    wide = {path for path, g in leaves if is_inexact(g) and not is_half(g)}
+    pairs = zip(jax.tree.leaves_with_path(old), jax.tree.leaves(new), strict=True)
+    for (path, was), now in pairs:
+        is_cut = is_half(was) and not is_half(now)
+        # The path of a moment ends in the path of its gradient.
+        if is_cut and any(path[i:] in wide for i in range(len(path) + 1)):
+            warnings.warn(
+                f"The optimizer's state is {was.dtype}, as the parameters were, so it"
+                " rounds the wider gradients and its steps may fall short. To keep"
+                " their precision, call tx.init(optax.tree.cast(params, jnp.float32)).",
+                stacklevel=3,
+            )
+            return
 
 
 def _inexact_like(p: Any) -> Any:

@@ -24,6 +24,11 @@ def scale_by_moments(
     b1, b2 = _checks.decay("b1", b1), _checks.decay("b2", b2)
     eps = _checks.non_negative("eps", eps)
     eps_root = _checks.non_negative("eps_root", eps_root)
+    mu_dtype = _checks.state_dtype("mu_dtype", mu_dtype, jnp.complexfloating)
+
+    def init(params: optax.Params) -> optax.OptState:
+        _checks.can_hold("mu_dtype", mu_dtype, params)
+        return rule(b1, b2, eps, eps_root, mu_dtype).init(params)
 
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
@@ -31,7 +36,6 @@ def scale_by_moments(
         tx = rule(b1, b2, _usable_eps(eps, state.nu), eps_root, mu_dtype)
         return tx.update(updates, state, params)
 
-    init = rule(b1, b2, eps, eps_root, mu_dtype).init
     return _trees.skip_frozen(optax.GradientTransformation(init, update), "mu", "nu")
 
 

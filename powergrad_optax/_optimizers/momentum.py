@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import lax
 
@@ -27,15 +26,11 @@ def trace(
 ) -> optax.GradientTransformation:
     """The update comes from the momentum before it is rounded to `dtype`."""
     exact = optax.trace(_checks.decay("momentum", decay), nesterov)
-    dtype = _checked_dtype(dtype)
+    dtype = _checks.state_dtype("momentum_dtype", dtype, jnp.int8)
     is_quantized = dtype == jnp.int8
 
     def init(params: optax.Params) -> optax.OptState:
-        if dtype is not None and any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
-            raise ValueError(
-                f"momentum_dtype={dtype} cannot hold the momentum of complex"
-                " parameters. Leave it at None."
-            )
+        _checks.can_hold("momentum_dtype", dtype, params)
         zeros = optax.tree.zeros_like(params, dtype)
         if not is_quantized:
             return optax.TraceState(zeros)
@@ -83,20 +78,6 @@ def _update_codes(
 
 def _restructure(tree: Any, like: Any) -> Any:
     return jax.tree.structure(like).unflatten(jax.tree.leaves(tree))
-
-
-def _checked_dtype(given: Any) -> np.dtype | None:
-    if given is None:
-        return None
-    _checks.static("momentum_dtype", given)
-    message = f"momentum_dtype must be a floating dtype or jnp.int8, got {given!r}."
-    try:
-        dtype = jax.dtypes.canonicalize_dtype(given)
-    except TypeError:
-        raise TypeError(message) from None
-    if dtype != jnp.int8 and not jnp.issubdtype(dtype, jnp.floating):
-        raise ValueError(message)
-    return dtype
 
 
 def _round(momentum: jax.Array, old: jax.Array, gradient: jax.Array) -> jax.Array:

@@ -80,7 +80,7 @@ def h_adam(
         b2: The decay of the second moment, in [0, 1). Optax's default is 0.999.
         eps: Added to the root. Float16 parameters need 6.2e-5 or more.
         eps_root: Added under the root, to keep its derivative finite at zero.
-        mu_dtype: The dtype of the first moment; by default the parameters'.
+        mu_dtype: The floating dtype of the first moment; by default the parameters'.
 
     Returns:
         The optimizer.

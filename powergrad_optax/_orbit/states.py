@@ -26,10 +26,9 @@ class Found(NamedTuple):
 
 def find(state: optax.OptState, kind: Any, params: Any) -> list[Found]:
     """Every state of the named tuple class `kind` within `state`."""
-    # A checkpoint that is restored without a template has dicts for named tuples.
+    # Flax NNX, and a checkpoint without a template, give dicts for some named tuples.
     # They are known by their keys, unless the parameters use those keys too.
-    by_keys = not any(map(_is_named, jax.tree.leaves(state, is_leaf=_is_named)))
-    by_keys = by_keys and not any(kind._fields[0] in path for path in _by_path(params))
+    by_keys = not set(kind._fields) <= set(itertools.chain(*_by_path(params)))
 
     def search(node: Any, later: tuple[Any, ...], masked: bool) -> Iterator[Found]:
         if by_keys and isinstance(node, Mapping) and set(node) == set(kind._fields):
@@ -174,10 +173,6 @@ def _rescales(state: Any) -> bool:
 
 def _is_chain(node: Any) -> bool:
     return type(node) in (tuple, collections.OrderedDict)
-
-
-def _is_named(node: Any) -> bool:
-    return isinstance(node, tuple) and hasattr(node, "_fields")
 
 
 def _children(node: Any) -> list[Any]:

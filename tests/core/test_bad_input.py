@@ -24,13 +24,14 @@ BUILDERS = [
 ]
 ADAMS = [pg.h_adam, pg.ht_adam, pg.h_amsgrad]
 NEVER = [np.nan, np.inf, True, np.True_, jnp.array(True), "0.5", None, 1j, [0.5]]
+BAD_RATES = [*NEVER, np.array([0.5, np.nan]), jnp.ones(2, bool), np.ones(2, complex)]
 NEVER += [np.array([0.5]), jnp.ones(2)]
 BAD = dict.fromkeys(
     ["H", "H0", "eps", "eps_root", "weight_decay", "adam_scale"],
     (*NEVER, -0.5, jnp.array(-1.0)),
 )
 BAD |= dict.fromkeys(["b1", "b2", "b3", "momentum"], (*NEVER, -0.5, 1, 1.5))
-BAD["learning_rate"] = NEVER
+BAD["learning_rate"] = BAD_RATES
 
 
 @pytest.mark.parametrize("build", BUILDERS)
@@ -96,6 +97,35 @@ def test_momentum_dtypes_that_cannot_work(dtype):
     for build in pg.h_muon, pg.power_step:
         with pytest.raises((TypeError, ValueError), match=r"^momentum_dtype must"):
             build(0.1, momentum_dtype=dtype)
+
+
+@pytest.mark.parametrize("make", ADAMS)
+def test_first_moments_that_cannot_work(make):
+    for dtype in jnp.int8, "uint32", bool, "int7":
+        with pytest.raises((TypeError, ValueError), match=r"^mu_dtype must"):
+            make(0.1, mu_dtype=dtype)
+    params = jnp.ones(2, jnp.complex64)
+    with pytest.raises(ValueError, match=r"mu_dtype=float32 .* complex"):
+        make(0.1, mu_dtype=jnp.float32).init(params)
+    assert make(0.1, mu_dtype=jnp.complex64).init(params)[1].mu.dtype == params.dtype
+    with pytest.raises(TypeError, match='static_args="mu_dtype"'):
+        optax.inject_hyperparams(make)(0.1, mu_dtype=jnp.bfloat16).init(params.real)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("make", [pg.h_nag, *ADAMS])
+def test_a_state_that_is_narrower_than_its_gradients_is_warned_of(make):
+    params = {"half": jnp.ones(2, jnp.bfloat16), "full": jnp.ones(2)}
+    wide = optax.tree.cast(params, jnp.float32)
+    tx = make(jnp.float32(0.1))  # A wide hyperparameter is no reason to warn.
+    with pytest.warns(UserWarning, match="state is bfloat16"):
+        jax.eval_shape(tx.update, wide, tx.init(params))
+    jax.eval_shape(tx.update, params, tx.init(params))
+    state = jax.eval_shape(tx.update, wide, tx.init(wide), params)[1]
+    assert jnp.bfloat16 not in [x.dtype for x in jax.tree.leaves(state)]
+    if make is not pg.h_nag:
+        tx = make(0.1, mu_dtype=jnp.bfloat16)
+        jax.eval_shape(tx.update, wide, tx.init(wide))
 
 
 @pytest.mark.parametrize("dtype", [jnp.int8, jnp.bfloat16, jnp.float32])

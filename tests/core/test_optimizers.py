@@ -5,6 +5,7 @@ import functools
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
@@ -119,3 +120,17 @@ def test_forward_gradient_through_adam_with_eps_root(x64):
 
     forward, reverse = (jax.jit(d(final_loss))(0.6) for d in (jax.jacfwd, jax.grad))
     assert_allclose(forward, reverse, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", [*OPTIMIZERS, "power_step", "h_muon"])
+@pytest.mark.parametrize("as_array", [np.array, jnp.array])
+def test_each_coordinate_may_have_its_own_learning_rate(name, as_array):
+    rates, grads = [0.1, 0.001, 0.1, 0], {"w": 3 * jnp.eye(4) - 1}
+
+    def step(rate):
+        tx = getattr(pg, name)(rate)
+        return tx.update(grads, tx.init(grads))[0]["w"]
+
+    want = step(1.0) * np.float32(rates)
+    assert_allclose(step(as_array(rates)), want, rtol=1e-6)
+    assert_allclose(jax.jit(step)(as_array(rates)), want, rtol=1e-4)

@@ -111,6 +111,16 @@ def test_every_helper_reads_an_nnx_optimizer(wrap):
         assert_close(*map(jax.tree.leaves, (got, all_readings(state, params))))
 
 
+def test_dicts_for_states_are_read_beside_named_tuples():
+    """A restored NNX optimizer with groups keeps its `MaskedNode`s."""
+    params, state = walk(TRACKED, some_params())
+    want = all_readings(state, params)
+    mixed = {"a": flax.serialization.to_state_dict(state), "b": optax.MaskedNode()}
+    assert_close(all_readings(mixed, params), want)
+    with_stream = params | {"count": np.uint32(3)}  # As NNX's random streams have.
+    assert_close(pg.orbit_midpoint(mixed, with_stream)["w"], want["midpoint"]["w"])
+
+
 @pytest.mark.parametrize(
     ("sizes", "group", "is_clear"),
     [
