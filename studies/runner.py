@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from powergrad_optax import experiments
-from powergrad_optax.experiments._runs.devices import count_cores
+from powergrad_optax.experiments._runs.machine import count_cores
 from studies.files import DataError
 
 Row = dict[str, Any]

@@ -1,4 +1,8 @@
-"""Statistics over the starts of a sweep. A run that diverged stays in every count."""
+"""Statistics over the starts of a sweep.
+
+A run that diverged stays in every count. One that was never made, which `xr.concat`
+and `where` mark with NaN, is in none.
+"""
 
 from collections.abc import Mapping
 from statistics import NormalDist
@@ -6,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from powergrad_optax.experiments._runs import notes
 
 
 def converged_fraction(
@@ -22,7 +28,7 @@ def converged_fraction(
         `fraction`, and the interval's `low` and `high`, without the dimension `start`.
     """
     hits, z = converged_within(result, within), _quantile(confidence)
-    n, fraction = hits.sizes["start"], hits.mean("start")
+    n, fraction = hits.count("start"), hits.mean("start")
     centre = (fraction + z**2 / (2 * n)) / (1 + z**2 / n)
     half = (
         z * (fraction * (1 - fraction) / n + (z / (2 * n)) ** 2) ** 0.5 / (1 + z**2 / n)
@@ -46,25 +52,31 @@ def best_learning_rate(
 
     Returns:
         The best value, over the other dimensions. Where no run converges, it is the
-        one with the lowest median final value.
+        one with the lowest median final value, and then the fewest divergences.
     """
     if keyword not in result.dims:
         raise ValueError(
             f"keyword must be one of {list(result.dims)}, got {keyword!r}."
         )
     hits = converged_within(result, within)
-    count = hits.sum("start")
-    time = result["steps_to_converge"].where(hits, 0).sum("start")
-    value = result["final_value"].where(result["outcome"] != "diverged", np.inf)
-    # Each key decides among the rates that tie in the keys before it.
-    tied = count == count.max(keyword)
+    steps, has_diverged = result["steps_to_converge"], result["outcome"] == "diverged"
+    was_made = steps.notnull()
+    value = result["final_value"].where(~has_diverged, np.inf).where(was_made)
+    diverged = has_diverged.where(was_made).mean("start")
+    # Each cost decides among the rates that tie in the costs before it.
+    tied = was_made.any("start")
     for cost in (
-        time,
-        value.quantile(0.5, "start", method="lower").drop_vars("quantile"),
+        -hits.mean("start"),
+        steps.where(hits == 1).mean("start").fillna(0),
+        value.where(tied, 0).quantile(0.5, "start", method="lower"),
+        diverged,
     ):
-        cost = cost.where(tied, np.inf)
-        tied = tied & (cost == cost.min(keyword))
-    return tied.idxmax(keyword)
+        cost = cost.drop_vars("quantile", errors="ignore").where(tied)
+        tied = cost == cost.min(keyword)
+    if (diverged.min(keyword) == 1).any():
+        notes.warn(f"For an optimizer, every run at every {keyword} diverged.")
+    best, is_known = tied.idxmax(keyword), tied.any(keyword)
+    return best if is_known.all() else best.where(is_known)
 
 
 def compare(
@@ -93,8 +105,9 @@ def compare(
     a, b = _select(result, first), _select(result, second)
     hits_a, hits_b = converged_within(a, within), converged_within(b, within)
     a, b = a["steps_to_converge"], b["steps_to_converge"]
-    return paired_mean(hits_a.astype(float) - hits_b, confidence).assign(
-        sooner=(hits_a & (a < b)).sum("start"), later=(hits_b & (b < a)).sum("start")
+    return paired_mean(hits_a - hits_b, confidence).assign(
+        sooner=((hits_a == 1) & (a < b)).sum("start"),
+        later=((hits_b == 1) & (b < a)).sum("start"),
     )
 
 
@@ -104,7 +117,7 @@ def paired_mean(differences: xr.DataArray, confidence: float) -> xr.Dataset:
     Agresti and Min add half a start each at -1 and +1, and one at 0, so that
     agreement on a few starts is not mistaken for certainty.
     """
-    n, mean = differences.sizes["start"] + 2, differences.mean("start")
+    n, mean = differences.count("start") + 2, differences.mean("start")
     centre = differences.sum("start") / n
     variance = ((differences**2).sum("start") + 1) / n - centre**2
     half = _quantile(confidence) * (variance / n) ** 0.5
@@ -113,6 +126,7 @@ def paired_mean(differences: xr.DataArray, confidence: float) -> xr.Dataset:
 
 
 def converged_within(result: xr.Dataset, within: Any) -> xr.DataArray:
+    """1 or 0 for each run, and NaN for one that was never made."""
     if not (isinstance(result, xr.Dataset) and "steps_to_converge" in result):
         raise TypeError("result must be the dataset that sweep returned.")
     if not result.sizes.get("start"):
@@ -126,7 +140,8 @@ def converged_within(result: xr.Dataset, within: Any) -> xr.DataArray:
         )
     if limits.ndim:
         limits = xr.DataArray(limits, {"within": limits})
-    return result["steps_to_converge"] <= limits
+    taken = result["steps_to_converge"]
+    return (taken <= limits).where(taken.notnull())
 
 
 def _select(result: xr.Dataset, side: str | Mapping[str, Any]) -> xr.Dataset:

@@ -52,6 +52,35 @@ def test_the_best_rate_converges_most_then_soonest_then_lowest():
     assert best_learning_rate(none).item() == 2
 
 
+def test_the_best_rate_is_not_one_at_which_more_runs_diverge():
+    values = np.array([[[np.nan] * 3, [np.nan, np.nan, 1]]])
+    result = result_of([[[NEVER] * 3] * 2], values)
+    assert best_learning_rate(result).item() == 2
+    with pytest.warns(UserWarning, match="every run at every learning_rate diverged"):
+        best_learning_rate(result.isel(learning_rate=[0]))
+
+
+def test_runs_that_were_never_made_are_in_no_count():
+    few = result_of([[[3, NEVER], [9, 9]]]).assign_coords(start=[0, 1])
+    many = result_of([[[5, 5, 5, NEVER]] * 3]).assign_coords(start=range(4))
+    many = many.assign_coords(optimizer=["b"])
+    both = xr.concat([few, many], "optimizer", join="outer")
+    fraction = converged_fraction(both).sel(optimizer=["a"])
+    assert fraction.sel(learning_rate=[1, 2]).equals(converged_fraction(few))
+    assert fraction.sel(learning_rate=3).to_dataarray().isnull().all()
+    assert best_learning_rate(both).values.tolist() == [2, 1]
+    shared = both.sel(start=[0, 1])
+    assert compare(both, "a", "b").equals(compare(shared, "a", "b"))
+    assert compare(both, "a", "b")["difference"][:2].values.tolist() == [-0.5, 0]
+    only_b = best_learning_rate(both.where(both["optimizer"] == "b"))
+    np.testing.assert_array_equal(only_b, [np.nan, 1])
+
+
+def test_a_rate_with_fewer_starts_is_judged_by_its_share():
+    result = result_of([[[5, 5, NEVER], [9, np.nan, np.nan]]])
+    assert best_learning_rate(result).item() == 2
+
+
 def test_compare_pairs_the_starts():
     result = result_of([[[1, 5, 9, 9, NEVER, NEVER]], [[2, NEVER, NEVER, 9, 3, NEVER]]])
     got = compare(result, "a", {"optimizer": "b", "learning_rate": 1}).squeeze()

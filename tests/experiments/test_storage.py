@@ -4,11 +4,14 @@
 them: add new ones, never rewrite them.
 """
 
+import functools
 import json
 import shutil
 import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -99,7 +102,7 @@ def computed(monkeypatch):
 def test_the_stored_result_and_checkpoint_open(tmp_path, computed):
     stored = experiments.load(FIXTURES / "result-1.nc")
     folder = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "resumed")
-    with pytest.warns(UserWarning, match="only be checked by sampling"):
+    with pytest.warns(UserWarning, match="cannot be proved"):
         assert_same_runs(small_sweep(checkpoint=folder), stored)
     assert len(computed) == 1  # The fixture lacks its last chunk.
     assert_same_runs(small_sweep(), stored)
@@ -125,7 +128,9 @@ def test_a_killed_sweep_resumes(tmp_path, computed):
     process = subprocess.run([sys.executable, "-c", KILLED, tmp_path], timeout=300)
     assert process.returncode == -signal.SIGKILL
     before = (tmp_path / "sweep.json").read_text()
+    assert list(tmp_path.glob(".partial-*"))
     resumed = small_sweep(checkpoint=tmp_path)
+    assert not list(tmp_path.glob(".partial-*"))
     assert (tmp_path / "sweep.json").read_text() == before  # Digests are repeatable.
     assert len(computed) == 8 - 3
     assert resumed.identical(small_sweep(chunk_size=7))
@@ -184,6 +189,7 @@ def test_another_sweeps_folder_is_refused_and_left_alone(
     assert contents(tmp_path) == before
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_stored_checkpoint_of_a_later_format_opens(tmp_path, computed, version):
     folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "resumed")
@@ -192,6 +198,7 @@ def test_a_stored_checkpoint_of_a_later_format_opens(tmp_path, computed, version
     assert len(computed) == 1  # The fixture lacks its last chunk.
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
 def test_format_2_cut_its_chunks_across_whole_numbers(tmp_path, computed):
     folder = shutil.copytree(FIXTURES / "checkpoint-2-whole", tmp_path / "resumed")
     resumed = whole_sweep(checkpoint=folder)
@@ -209,15 +216,26 @@ def late(learning_rate):
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_of_other_functions_is_refused(tmp_path, version):
     def beale(p):
-        return BEALE(p) * jnp.where(BEALE(p) < 1, 1.001, 1)  # No start shows this.
+        return 1.01 * BEALE(p)
 
     folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "copy")
-    before = contents(folder)
+    before, other = contents(folder), functools.partial(pg.h_adam, H=0.6)
     with pytest.raises(ValueError, match="objective has changed"):
         small_sweep(checkpoint=folder, objective=beale)
     with pytest.raises(ValueError, match=r"optimizers\['h-adam'\] has changed"):
-        small_sweep(checkpoint=folder, optimizers={"sgd": optax.sgd, "h-adam": late})
+        small_sweep(checkpoint=folder, optimizers={"sgd": optax.sgd, "h-adam": other})
     assert contents(folder) == before
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
+def test_a_late_change_is_warned_of_until_the_digests_can_refuse_it(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "copy")
+    changed = {"sgd": optax.sgd, "h-adam": late}
+    for _ in range(2):  # The first call saves a chunk, and with it today's digests.
+        with pytest.warns(UserWarning, match="cannot be proved"):
+            small_sweep(checkpoint=folder, optimizers=changed)
+    with pytest.raises(ValueError, match=r"optimizers\['h-adam'\] has changed"):
+        small_sweep(checkpoint=folder)
 
 
 def upgrade(folder):
@@ -268,10 +286,14 @@ def test_chaos_after_an_upgrade_is_told_from_a_change(tmp_path, computed):
     exact, rounded = run(ours), run(theirs, starts=np.nextafter(STARTS, 9))
     assert (abs(exact["final_point"] - rounded["final_point"]) > 0.01).sum() > 20
     shutil.copy(theirs / "chunk-000000.npz", ours)
+    manifests = [json.loads((x / "sweep.json").read_text()) for x in (ours, theirs)]
+    manifests[0]["samples"] = manifests[1]["samples"]
+    (ours / "sweep.json").write_text(json.dumps(manifests[0]))
     upgrade(ours)
     with pytest.raises(ValueError, match="has changed"):
-        run(ours, late)
-    assert run(ours)["final_point"].equals(rounded["final_point"])
+        run(ours, functools.partial(pg.h_adam, H=0.55))
+    with pytest.warns(UserWarning, match="cannot be proved"):
+        assert run(ours)["final_point"].equals(rounded["final_point"])
     assert len(computed) == 2
 
 
@@ -285,12 +307,77 @@ def test_a_checkpoint_with_a_host_callback_is_checked_by_sampling(tmp_path, comp
 
     centre = 1
     assert (one_step(objective, checkpoint=tmp_path, threads=1) == 1).all()
-    with pytest.warns(UserWarning, match="sampling.*host callback"):
+    with pytest.warns(UserWarning, match="cannot be proved.*host callback"):
         assert (one_step(objective, checkpoint=tmp_path) == 1).all()
     assert len(computed) == 1
     centre = 1.01
     with pytest.raises(ValueError, match="has changed"):
         one_step(objective, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("centres", [(1, 5), (1, 1)])
+def test_of_two_sweeps_in_a_new_folder_only_equal_ones_go_on(
+    tmp_path, monkeypatch, centres
+):
+    def run(centre):
+        return one_step(lambda p: bowl(p - centre), checkpoint=tmp_path, threads=1)
+
+    opened, run_rows = threading.Barrier(2), chunks.run_rows
+    with monkeypatch.context() as patch, ThreadPoolExecutor(2) as pool:
+        patch.setattr(chunks, "run_rows", lambda *a: [opened.wait(), run_rows(*a)][1])
+        errors = [task.exception() for task in [pool.submit(run, c) for c in centres]]
+    assert errors.count(None) == 3 - len(set(centres))
+    for centre, error in zip(centres, errors, strict=True):
+        assert "another sweep" in str(error) if error else (run(centre) == centre).all()
+
+
+def test_a_piece_is_saved_again_if_another_call_tidies_it_away(tmp_path, monkeypatch):
+    folder, savez = checkpoints.Folder(tmp_path, "sweep", 3), np.savez
+
+    def save_and_open(*args, **arrays):
+        savez(*args, **arrays)
+        monkeypatch.undo()
+        assert checkpoints.read_manifest(folder) is None
+
+    monkeypatch.setattr(np, "savez", save_and_open)
+    checkpoints.writer(folder, None, "cpu", settings={})("a", {"x": np.ones(1)})
+    assert sorted(contents(tmp_path)) == ["a.npz", "sweep.json"]
+
+
+def test_a_disk_without_links_keeps_checkpoints(tmp_path, monkeypatch, computed):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr("os.link", refuse)
+    for _ in range(2):
+        one_step(bowl, checkpoint=tmp_path, threads=1)
+    assert len(computed) == 1
+
+
+def test_a_folder_with_no_runs_takes_new_settings(tmp_path):
+    shutil.copy(FIXTURES / "checkpoint-3" / "sweep.json", tmp_path)
+    for _ in range(2):
+        assert (one_step(bowl, checkpoint=tmp_path) == 0).all()
+
+
+def test_an_address_in_a_label_is_no_setting(tmp_path, computed):
+    class Rate:
+        def __init__(self, rate):
+            self.rate = rate
+
+        def __call__(self, count):
+            return self.rate
+
+    def run(rates):
+        grid, options = {"learning_rate": rates}, {"checkpoint": tmp_path, "threads": 1}
+        experiments.sweep(bowl, {"a": optax.sgd}, grid, [[1.0]], 2, None, **options)
+
+    first, again = ([Rate(0.1), Rate(0.2)] for _ in range(2))
+    run(first)
+    run(again)
+    assert len(computed) == 2
+    with pytest.raises(ValueError, match="has changed"):
+        run(first[::-1])
 
 
 def test_foreign_and_damaged_folders_are_refused(tmp_path):

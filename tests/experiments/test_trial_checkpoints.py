@@ -217,10 +217,28 @@ def test_a_changed_host_function_is_noticed(tmp_path):
     first = run()
     with pytest.warns(UserWarning, match="host callback"):
         assert run().identical(first)
-    for name in "metrics", "evaluate":
-        host[name] = 2
-        with pytest.raises(ValueError, match=name):
-            run()
+    host["metrics"] = 2  # It shows only at the end of a run.
+    with pytest.warns(UserWarning, match="cannot be proved.*name a new folder"):
+        run()
+    host["evaluate"] = 2
+    with pytest.raises(ValueError, match="evaluate has changed"):
+        run()
+
+
+@pytest.mark.parametrize("other", [{"steps": 11}, {"train": lambda tx, seed: 2.0}])
+def test_two_trials_cannot_both_claim_a_new_folder(tmp_path, other):
+    """The second call begins and ends within the first run of the first."""
+    same = {"steps": 10, "optimizers": {"sgd": optax.sgd}, "checkpoint": tmp_path}
+
+    def train(tx, seed):
+        experiments.trial_loop(**{"train": lambda tx, seed: 1.0} | same | other)
+        kept.update({path: path.read_bytes() for path in tmp_path.iterdir()})
+        return 1.0
+
+    kept = {}
+    with pytest.raises(ValueError, match="another trial is writing"):
+        experiments.trial_loop(train, **same)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == kept
 
 
 WORKER = """

@@ -13,7 +13,7 @@ import powergrad_optax as pg
 from powergrad_optax._optimizers import NesterovState
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
 from powergrad_optax.experiments._paper.methods import METHODS, PAPER, Factory
-from powergrad_optax.experiments._runs.devices import count_cores
+from powergrad_optax.experiments._runs.machine import count_cores
 from powergrad_optax.experiments._runs.progress import progress_bar
 from powergrad_optax.experiments._runs.storage import SWEEP_FORMAT_VERSION
 from powergrad_optax.experiments._sweep import step_timer, sweep

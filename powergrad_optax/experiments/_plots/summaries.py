@@ -88,6 +88,7 @@ def plot_mean_value(
         raise ValueError(f"seconds_per_step has no cost for {missing[0]!r}.")
     ax = curves.axes(ax)
     for curve in lines:
+        curve = curve._replace(data=curve.data.dropna("step"))  # Never recorded.
         at = curve.data["step"] * costs.get(curve.optimizer, 1)
         shown = np.flatnonzero(np.isfinite(curve.data))
         label = curve.label + (" (diverges)" if len(shown) < len(at) else "")

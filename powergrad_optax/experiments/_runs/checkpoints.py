@@ -1,10 +1,15 @@
-"""A folder of finished pieces, and the manifest that says which call they are from."""
+"""A folder of finished pieces, and the manifest that says which call they are from.
 
+A folder belongs to the call that saves the first piece in it.
+"""
+
+import contextlib
 import functools
 import hashlib
 import json
 import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +17,10 @@ import numpy as np
 
 from powergrad_optax.experiments._runs.files import TEMPORARY_PREFIX, write_atomically
 from powergrad_optax.experiments._runs.storage import versions
+
+Save = Callable[[str, dict[str, Any]], None]  # It takes a piece's name and its arrays.
+_IDENTITY = "settings", "evidence", "chunk_size"  # Of a manifest.
+_RESULTS = {"final_value", "cost"}  # Of a sweep's piece, and of a trial's.
 
 
 class Folder(NamedTuple):
@@ -44,22 +53,37 @@ def read_folder(checkpoint: Any, kind: str, format_version: int) -> Folder | Non
 
 
 def read_manifest(folder: Folder) -> dict[str, Any] | None:
-    """None if the folder is new."""
+    """None if the folder has no runs. It removes what a killed call left unfinished."""
     if folder.path.exists() and not folder.path.is_dir():
         raise ValueError(f"checkpoint must be a folder, but {folder.path} is a file.")
     folder.path.mkdir(parents=True, exist_ok=True)
-    # Listed first: another process of this call may be filling the folder.
-    names, name = [path.name for path in folder.path.iterdir()], folder.manifest.name
-    if not folder.manifest.exists():
-        ignored = TEMPORARY_PREFIX, ".DS_Store", ".ipynb_checkpoints"
-        if others := [other for other in names if not other.startswith(ignored)]:
-            raise folder.refusal(f"it holds {others[0]} but no {name}")
-        return None
+    # In this order, a call that is saving its first piece now keeps it or saves again.
+    was_claimed = folder.manifest.exists()
+    for path in folder.path.glob(f"{TEMPORARY_PREFIX}*"):
+        with contextlib.suppress(OSError):
+            path.unlink()
+    ignored = TEMPORARY_PREFIX, folder.manifest.name, ".DS_Store", ".ipynb_checkpoints"
+    others = [x.name for x in folder.path.iterdir() if not x.name.startswith(ignored)]
+    manifest = _parse_manifest(folder)
+    if others and manifest is None:
+        raise folder.refusal(f"it holds {others[0]} but no {folder.manifest.name}")
+    if others:
+        return manifest
+    if not os.access(folder.path, os.W_OK):
+        raise folder.refusal("it cannot be written to")
+    if was_claimed:
+        folder.manifest.unlink(missing_ok=True)
+    return None
+
+
+def _parse_manifest(folder: Folder) -> dict[str, Any] | None:
     try:
         manifest = json.loads(folder.manifest.read_bytes())
         if manifest["format_version"] > folder.format_version:
             raise folder.refusal("a later release of powergrad_optax wrote it")
         return manifest | {"settings": dict(manifest["settings"])}
+    except FileNotFoundError:
+        return None
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise folder.damaged() from None
 
@@ -75,16 +99,43 @@ def require_settings(
         raise folder.from_another("; ".join(differences))
 
 
-def write_manifest(folder: Folder, platform: str, **contents: Any) -> None:
-    """`contents` must have `settings` and `evidence`, and may have more."""
+def writer(
+    folder: Folder, opened: dict[str, Any] | None, platform: str, **contents: Any
+) -> Save:
+    """`opened` is the manifest as it was read, and `contents` are the next one's."""
     stamp = {
         "format_version": folder.format_version,
         "environment": environment(platform),
     }
     text = json.dumps(contents | stamp, indent=1) + "\n"
-    if not folder.manifest.exists() or folder.manifest.read_text() != text:
-        with write_atomically(folder.manifest) as temporary:
-            temporary.write_text(text)
+    ours = json.loads(text)
+    taken = folder.refusal(f"another {folder.kind} is writing to it")
+
+    def claim() -> None:
+        if (found := _parse_manifest(folder)) != ours and found in (None, opened):
+            writing = write_atomically(folder.manifest, replace=bool(found))
+            with contextlib.suppress(FileExistsError), writing as temporary:
+                temporary.write_text(text)
+        found = _parse_manifest(folder) or {}
+        if any(found.get(key) != ours.get(key) for key in _IDENTITY):
+            raise taken
+
+    def save(name: str, arrays: dict[str, Any], retries: int = 3) -> None:
+        try:
+            with write_atomically(folder.path / f"{name}.npz", replace=False) as path:
+                np.savez(path, **arrays)
+                claim()
+        except FileNotFoundError:  # Another call has just opened and tidied the folder.
+            if not retries:
+                raise
+            save(name, arrays, retries - 1)
+        except FileExistsError:  # No digest tells two calls of `trial_loop` apart.
+            kept = load_piece(folder, name) or {}
+            for key in arrays.keys() & _RESULTS:
+                if not np.array_equal(kept[key], arrays[key], equal_nan=True):
+                    raise taken from None
+
+    return save
 
 
 def load_piece(folder: Folder, name: str) -> dict[str, np.ndarray] | None:
@@ -96,11 +147,6 @@ def load_piece(folder: Folder, name: str) -> dict[str, np.ndarray] | None:
             return dict(arrays)
     except (EOFError, ValueError, zipfile.BadZipFile):
         raise ValueError(f"{path} is damaged. Delete it to compute it anew.") from None
-
-
-def save_piece(folder: Folder, name: str, arrays: dict[str, Any]) -> None:
-    with write_atomically(folder.path / f"{name}.npz") as temporary:
-        np.savez(temporary, **arrays)
 
 
 @functools.cache

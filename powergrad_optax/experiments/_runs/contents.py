@@ -8,6 +8,8 @@ from jax.extend import core
 
 from powergrad_optax.experiments._runs.traces import Trace, is_key
 
+_DRAWS = "random_bits", "random_gamma"
+
 
 def count_bytes(tree: Any) -> int:
     arrays = [x for x in jax.tree.leaves(tree) if hasattr(x, "dtype")]
@@ -16,9 +18,9 @@ def count_bytes(tree: Any) -> int:
 
 def bytes_needed(traced: Trace) -> int:
     """A bound on the temporaries that depend on the first argument."""
-    jaxpr, count = traced.jaxpr.jaxpr, len(jax.tree.leaves(traced.arguments[0]))
-    dependent, total = set(jaxpr.invars[:count]), 0
-    for equation in jaxpr.eqns:
+    inputs = traced.jaxpr.invars[len(traced.held) :]
+    dependent, total = set(inputs[: len(jax.tree.leaves(traced.arguments[0]))]), 0
+    for equation in traced.jaxpr.eqns:
         if any(isinstance(x, core.Var) and x in dependent for x in equation.invars):
             dependent.update(equation.outvars)
             inner = [each for body in _bodies(equation) for each in body.eqns]
@@ -30,7 +32,7 @@ def bytes_needed(traced: Trace) -> int:
 def held_arrays(traced: Trace) -> list[Any]:
     """All that it closed over, also inside a nested `jit`, a loop or a branch."""
     held = [x for body in _with_bodies(traced) for x in getattr(body, "consts", ())]
-    return [x for x in held if not isinstance(x, jax.Ref)]
+    return [x for x in (*traced.held, *held) if not isinstance(x, jax.Ref)]
 
 
 def uses_rbg(traced: Trace) -> bool:
@@ -40,6 +42,12 @@ def uses_rbg(traced: Trace) -> bool:
     if any(each.primitive.name == "rng_bit_generator" for each in found):
         return True
     return any(is_key(x) and "rbg" in str(x.dtype) for x in types)
+
+
+def draws_64_bits(traced: Trace) -> bool:
+    draws = [x for x in equations(traced) if x.primitive.name in _DRAWS]
+    types: list[Any] = [x.aval for each in draws for x in each.outvars]
+    return any(x.dtype.itemsize == 8 for x in types)
 
 
 def equations(traced: Trace) -> list[core.JaxprEqn]:
@@ -55,7 +63,7 @@ def _bodies(equation: core.JaxprEqn) -> Iterator[Any]:
     """The jaxprs inside it, at any depth."""
     for value in equation.params.values():
         for body in value if isinstance(value, tuple | list) else [value]:
-            if isinstance(body, core.Jaxpr | core.ClosedJaxpr):
+            if hasattr(body, "eqns"):
                 yield body
                 for inner in body.eqns:
                     yield from _bodies(inner)

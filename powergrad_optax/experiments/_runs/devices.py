@@ -1,7 +1,6 @@
 """Where runs go: this process's devices, and the other processes."""
 
 import contextlib
-import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -11,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from powergrad_optax.experiments._runs import contents, traces
+from powergrad_optax.experiments._runs import contents, machine, traces
 from powergrad_optax.experiments._runs.arguments import whole
 
 Traced = TypeVar("Traced")
@@ -175,21 +174,12 @@ def put(workers: Workers, tree: Any, keep_sharded: bool = True) -> Any:
     return jax.tree.map(copy, tree)
 
 
-def count_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
 def spare_memory(workers: Workers) -> int:
     """The bytes that runs may take on each device: a quarter of what it has."""
     if workers.platform != "cpu":
         stats = workers.devices[0].memory_stats() or {}
         return stats.get("bytes_limit", 4 << 30) // 4
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        total = 8 << 30
-    return total // 4 // len(workers.devices)
+    return machine.count_memory() // 4 // len(workers.devices)
 
 
 def count_threads(workers: Workers, run_bytes: int) -> int:
@@ -199,7 +189,7 @@ def count_threads(workers: Workers, run_bytes: int) -> int:
     if workers.platform != "cpu":
         return 1
     fit = spare_memory(workers) // max(run_bytes, 1)
-    return max(1, min(count_cores() // len(workers.devices), fit))
+    return max(1, min(machine.count_cores() // len(workers.devices), fit))
 
 
 def gather(array: np.ndarray) -> np.ndarray:

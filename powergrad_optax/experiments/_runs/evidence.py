@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from powergrad_optax.experiments._runs import checkpoints, contents, programs, traces
-from powergrad_optax.experiments._runs.checkpoints import Folder
+from powergrad_optax.experiments._runs import contents, programs, traces
 from powergrad_optax.experiments._runs.traces import Trace
 
 # What a manifest keeps of one function. Its `code` covers everything, but the same
@@ -59,32 +58,3 @@ def of_traces(parts: Iterable[Trace], platform: str) -> Evidence:
         "data": digest(*sorted(data)),
         "is_complete": is_complete,
     }
-
-
-def find_doubt(
-    folder: Folder, manifest: dict[str, Any], found: dict[str, Evidence], platform: str
-) -> str | None:
-    """Compares each function's evidence with the manifest's.
-
-    Returns:
-        None if all are provably the same. Otherwise the reason why that cannot be
-        shown, and the caller must then compute saved runs again to compare them.
-
-    Raises:
-        ValueError: If one has provably changed.
-    """
-    is_upgraded = manifest.get("environment") != checkpoints.environment(platform)
-    doubt = manifest.get("doubt")
-    for name, now in found.items():
-        saved = manifest.get("evidence", {}).get(name)
-        if not isinstance(saved, dict) or saved.keys() != now.keys():
-            raise folder.damaged()
-        if saved["data"] != now["data"]:
-            raise folder.from_another(f"the data of {name} has changed")
-        if saved["code"] != now["code"]:
-            if not is_upgraded:
-                raise folder.from_another(f"{name} has changed")
-            doubt = "other versions or devices wrote it"
-        elif not (saved["is_complete"] and now["is_complete"]):
-            doubt = doubt or f"{name} runs a host callback or other code that JAX hides"
-    return doubt

@@ -10,8 +10,11 @@ TEMPORARY_PREFIX = ".partial-"
 
 
 @contextlib.contextmanager
-def write_atomically(path: Path) -> Iterator[Path]:
-    """Gives a path to write, with the same suffix, and then moves it to `path`."""
+def write_atomically(path: Path, replace: bool = True) -> Iterator[Path]:
+    """Gives a path to write, with the same suffix, and then moves it to `path`.
+
+    Without `replace`, a file that is already there raises `FileExistsError`.
+    """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: {path.parent} is not a folder.")
     temporary = path.with_name(f"{TEMPORARY_PREFIX}{uuid.uuid4().hex}{path.suffix}")
@@ -19,6 +22,15 @@ def write_atomically(path: Path) -> Iterator[Path]:
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        (os.replace if replace else _create)(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _create(temporary: Path, path: Path) -> None:
+    try:
+        os.link(temporary, path)  # Unlike a rename, it fails if the name is taken.
+    except OSError:
+        if path.exists():
+            raise FileExistsError(path) from None
+        temporary.replace(path)  # Some disks have no links.

@@ -15,6 +15,8 @@ import jax
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
+from powergrad_optax.experiments._runs import notes, traces
+
 Record = TypeVar("Record", bound=type)
 # It compiles when first called, from any thread, and returns the executable.
 Pending = Callable[[], jax.stages.Compiled]
@@ -65,7 +67,10 @@ def prepare(program: Program) -> Pending:
     try:
         key = digest_module(exported), exported.out_tree, exported.out_avals
         return _remember(key, program, lower_module)
-    except Exception:  # JAX 0.8 cannot call a module that takes a random key.
+    except Exception as error:
+        # JAX 0.8 cannot call a module that takes a random key.
+        if not any(map(traces.is_key, exported.in_avals)):
+            _warn_of_surprise(program, error)
         return _lower(program)
 
 
@@ -81,7 +86,11 @@ def export(program: Program) -> jax.export.Exported | None:
             program.jit(), platforms=[program.platform], disabled_checks=[_LAYOUTS]
         )
         exported = exporter(*program.arguments)
-    except Exception:  # If the program itself is wrong, lowering it will say so.
+    except Exception as error:
+        if not isinstance(error, NotImplementedError) and "custom call" not in str(
+            error
+        ):
+            _warn_of_surprise(program, error)
         return None
     takes_more = len(exported.in_avals) != len(jax.tree.leaves(program.arguments))
     return None if takes_more else exported
@@ -93,6 +102,14 @@ def digest_module(exported: jax.export.Exported) -> str:
         module = ir.Module.parse(exported.mlir_module())
         text = module.operation.get_asm(enable_debug_info=False)
     return hashlib.sha256(f"{exported.module_kept_var_idx}{text}".encode()).hexdigest()
+
+
+def _warn_of_surprise(program: Program, error: Exception) -> None:
+    program.jit().lower(*program.arguments)  # This raises if the program is at fault.
+    notes.warn(
+        f"A program cannot be cached under JAX {jax.__version__}, so every call will"
+        f" compile it again. Please report this: {error!r}"
+    )
 
 
 def _remember(key: Hashable, like: Program, lower: Callable[[], Pending]) -> Pending:

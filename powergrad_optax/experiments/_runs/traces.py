@@ -12,13 +12,13 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import Jaxpr
 
 
 class Trace(NamedTuple):
-    jaxpr: ClosedJaxpr
-    # The arrays that it closed over, which programs take as arguments. None stands for
-    # one that must stay inside.
+    jaxpr: Jaxpr  # It takes the arrays that it closed over, and then the arguments.
+    held: list[Any]  # Those arrays.
+    # The same, for programs to take as arguments. None marks one that must stay inside.
     data: list[Any]
     arguments: tuple[Any, ...]  # Shapes, as is the result.
     result: Any
@@ -33,15 +33,25 @@ def trace(function: Callable[..., Any], *args: Any) -> Trace:
     # inside, even once the array has been changed in place. So we keep no wrapper.
     held = [np.asarray(x) if _is_wrapper(x) else x for x in closed.consts]
     data = [x if _can_be_passed(x) else None for x in held]
-    return Trace(ClosedJaxpr(closed.jaxpr, held), data, args, shapes(result))
+    return Trace(opened(closed), held, data, args, shapes(result))
+
+
+def opened(closed: Any) -> Jaxpr:
+    """Without its `consts`, which become its first inputs.
+
+    JAX is merging `ClosedJaxpr` into `Jaxpr`, and only this function tells them apart.
+    """
+    jaxpr = getattr(closed, "jaxpr", closed)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs)
 
 
 def call(traced: Trace, *args: Any, data: Sequence[Any] | None = None) -> Any:
     """Computes the traced function. `data` stands for what it closed over."""
-    held = traced.jaxpr.consts
+    held = traced.held
     if data is not None:
         held = [own if x is None else x for own, x in zip(held, data, strict=True)]
-    outputs = jax.core.eval_jaxpr(traced.jaxpr.jaxpr, held, *jax.tree.leaves(args))
+    outputs = jax.core.eval_jaxpr(traced.jaxpr, [], *held, *jax.tree.leaves(args))
     return jax.tree.structure(traced.result).unflatten(outputs)
 
 

@@ -2,8 +2,8 @@
 
 `call` checks the `inputs`. A `plan` traces the `objective`, and splits the grid into
 `groups`. Each has the `rule` of one run, which a `program` applies to many. The
-`engine` takes `chunks` of runs to their end and fills the `results`. `resume` and
-`recheck` guard a checkpoint. `_scalars` only makes tiny problems faster.
+`engine` takes `chunks` of runs to their end and fills the `results`. `resume` opens a
+checkpoint. `_scalars` only makes tiny problems faster.
 """
 
 from powergrad_optax.experiments._sweep.call import sweep

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,7 +12,7 @@ import xarray as xr
 from jax.sharding import Mesh
 
 from powergrad_optax.experiments._landscapes import Landscape
-from powergrad_optax.experiments._runs import checkpoints, devices
+from powergrad_optax.experiments._runs import checkpoints, contents, devices, notes
 from powergrad_optax.experiments._runs.arguments import (
     read_arrays,
     read_optimizers,
@@ -155,16 +154,25 @@ def sweep(
         "stop_at_target": int(settings.stop_at_target),
     }
     columns = results.allocate(runs, *layout)
-    with precision(points), devices.together(workers):
-        args = read_arrays("args", args if isinstance(args, tuple) else (args,))
-        problem = Problem(function, args, optimizers, axes, points, settings)
-        plan = make_plan(problem, workers, chunk_size, run_bytes)
-        saved = set()
-        if folder:
-            described = attrs | {"dimensions": list(labels)}
-            described |= {f"{k} values": x.tolist() for k, x in labels.items()}
-            plan, saved = resume.open_checkpoint(folder, plan, described, columns)
-        chunks.run_chunks(plan, saved, columns, folder, progress)
+    args = args if isinstance(args, tuple) else (args,)
+    table, x64 = notes.warn_of_tables("args", args), _describe_x64(points)
+    with precision(points):
+        with devices.together(workers):  # No process saves before all have looked.
+            with notes.in_errors(table), notes.in_errors(x64, containing="64"):
+                args = read_arrays("args", args)
+                problem = Problem(function, args, optimizers, axes, points, settings)
+                plan = make_plan(problem, workers, chunk_size, run_bytes)
+            if x64 and contents.draws_64_bits(plan.objective.value_and_grad):
+                notes.warn(f"Under x64 the objective draws other random numbers. {x64}")
+            saved, save = set(), None
+            if folder:
+                described = attrs | {"dimensions": list(labels)}
+                described |= {f"{k} values": x.tolist() for k, x in labels.items()}
+                plan, saved, save = resume.open_checkpoint(
+                    folder, plan, described, columns
+                )
+        with devices.together(workers):
+            chunks.run_chunks(plan, saved, columns, save, progress)
     if workers.processes > 1:
         chunks.exchange(plan, columns)
     _check_target(columns, settings.target)
@@ -172,6 +180,16 @@ def sweep(
         attrs["domain"] = np.ravel(objective.domain)
     return results.to_dataset(
         columns, labels, points, settings.record_at, attrs | versions()
+    )
+
+
+def _describe_x64(points: Any) -> str:
+    """Empty unless the starts switch it on."""
+    if value_dtype(points) != np.float64 or jax.dtypes.result_type(float) == np.float64:
+        return ""
+    return (
+        "The starts are float64, so sweep has switched on x64. To run as a plain loop"
+        " does, pass starts.astype('float32'), or switch on jax_enable_x64 yourself."
     )
 
 
@@ -187,9 +205,8 @@ def _check_target(columns: results.Columns, target: float) -> None:
         found = f"The objective falls to {lowest:.3g}, far below target={target:g}"
     else:
         return
-    warnings.warn(
+    notes.warn(
         f"{found}, so runs count as converged without having reached a minimum. Pass a"
         " target just above the objective's lowest value, or target=None to run every"
-        " step.",
-        stacklevel=3,
+        " step."
     )

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from powergrad_optax.experiments._runs import checkpoints, devices
-from powergrad_optax.experiments._runs.checkpoints import Folder
+from powergrad_optax.experiments._runs import devices
+from powergrad_optax.experiments._runs.checkpoints import Save
 from powergrad_optax.experiments._runs.threads import thread_pool
 from powergrad_optax.experiments._sweep.engine import run_rows
 from powergrad_optax.experiments._sweep.plan import Plan, prepare
@@ -39,7 +39,7 @@ def run_chunks(
     plan: Plan,
     saved: set[str],
     columns: Columns,
-    folder: Folder | None,
+    save: Save | None,
     progress: bool | None,
 ) -> None:
     """Computes this process's chunks into `columns`, but for those that are `saved`."""
@@ -51,8 +51,8 @@ def run_chunks(
         def compute(chunk: Chunk) -> None:
             rows = rows_of(plan, chunk)
             done = run_rows(plan, rows, pool.report)
-            if folder:
-                checkpoints.save_piece(folder, chunk.name, done)
+            if save:
+                save(chunk.name, done)
             store(columns, rows, done)
 
         # This thread lowers each program while the others compile the ones before.

@@ -37,23 +37,15 @@ Report = Callable[[int], None]  # It is told of each run-step done.
 Inputs = tuple[dict[str, np.ndarray], list[np.ndarray]]  # Keywords, and points' leaves.
 
 
-def run_rows(
-    plan: Plan,
-    rows: np.ndarray,
-    report: Report = lambda _: None,
-    change: Callable[[np.ndarray, Inputs], Inputs] = lambda _, inputs: inputs,
-) -> Columns:
-    """These rows of the result, whose order is (cell, start).
-
-    `change(rows, inputs)` may replace the inputs of some of them.
-    """
+def run_rows(plan: Plan, rows: np.ndarray, report: Report = lambda _: None) -> Columns:
+    """These rows of the result, whose order is (cell, start)."""
     cells, starts = np.divmod(rows, plan.problem.starts)
     out, leaves = _allocate(plan, len(rows)), jax.tree.leaves(plan.problem.points)
     for number, job in enumerate(plan.jobs):
         if (mine := np.isin(cells, job.group.cells)).any():
             index = np.searchsorted(job.group.cells, cells[mine])
             keywords = {key: x[index] for key, x in job.group.keywords.items()}
-            inputs = change(rows[mine], (keywords, [x[starts[mine]] for x in leaves]))
+            inputs = keywords, [x[starts[mine]] for x in leaves]
             done = run_job(plan, job, inputs, prepare(plan, number)(), report)
             store(out, mine, done)
     return out

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -39,14 +40,18 @@ def read_target(target: Any) -> float:
 def read_record_at(record_at: Any, steps: int) -> np.ndarray:
     if record_at is None:
         return np.zeros(0, np.int64)
-    chosen = [
-        whole("each of record_at", t, 0) for t in _as_list("record_at", record_at)
-    ]
+    refuse_mask("record_at", record_at)
+    is_several = np.iterable(record_at) and not isinstance(record_at, str)
+    chosen = set()
+    # One by one, so that a huge range is refused at its first step beyond the last.
+    for t in record_at if is_several else [record_at]:
+        chosen.add(t := whole("each of record_at", t, 0))
+        if t > steps:
+            break
     if not chosen or max(chosen) > steps:
-        raise ValueError(
-            f"record_at must list steps from 0 to steps={steps}, got {record_at!r}."
-        )
-    return np.unique(chosen)
+        got = reprlib.repr(record_at)
+        raise ValueError(f"record_at must list steps from 0 to {steps=}, got {got}.")
+    return np.array(sorted(chosen))
 
 
 def read_grid(grid: Any) -> dict[str, Axis]:

@@ -1,76 +1,68 @@
 """Decides whether a checkpoint belongs to the sweep at hand, and reads it."""
 
-import warnings
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from powergrad_optax.experiments._runs import checkpoints, devices, evidence
-from powergrad_optax.experiments._runs.checkpoints import Folder
+from powergrad_optax.experiments._runs import checkpoints, devices, evidence, resume
+from powergrad_optax.experiments._runs.checkpoints import Folder, Save
 from powergrad_optax.experiments._runs.evidence import Evidence, digest
-from powergrad_optax.experiments._sweep import chunks, recheck
+from powergrad_optax.experiments._runs.resume import FirstSteps
+from powergrad_optax.experiments._sweep import chunks
+from powergrad_optax.experiments._sweep.engine import run_rows
 from powergrad_optax.experiments._sweep.groups import make_groups
-from powergrad_optax.experiments._sweep.plan import Plan, prepare
+from powergrad_optax.experiments._sweep.plan import Plan, Settings, prepare
 from powergrad_optax.experiments._sweep.program import batched
 from powergrad_optax.experiments._sweep.results import Columns, store
 
 FORMAT_VERSION = 3
 _ARGS = "the objective's args"
+_SAMPLED_RUNS, _SAMPLED_STEPS = 64, 20
 
 
 def open_checkpoint(
     folder: Folder, plan: Plan, described: dict[str, Any], columns: Columns
-) -> tuple[Plan, set[str]]:
-    """Claims a new folder, or checks an old one and reads its chunks into `columns`.
+) -> tuple[Plan, set[str], Save]:
+    """Checks a folder, and reads its chunks into `columns`.
 
     Returns:
-        The plan with the folder's chunks, and the names of those that were read.
+        The plan with the folder's chunks, the names of those that were read, and a
+        function that saves another.
     """
     if manifest := checkpoints.read_manifest(folder):
         plan = _adopt_chunks(folder, manifest, plan, described)
     for number in range(len(plan.jobs)):
         prepare(plan, number)
-    found = _find_evidence(plan)
-    if not manifest:
-        _claim(folder, plan, described, found, None)
-        return plan, set()
-
-    version, platform = manifest["format_version"], plan.workers.platform
-    if version == FORMAT_VERSION:
-        doubt = evidence.find_doubt(folder, manifest, found, platform)
-        old = manifest["evidence"]
-        is_upgrade = any(old[name]["code"] != x["code"] for name, x in found.items())
-    else:  # Its digests of functions are of another kind. Format 1 has none at all.
-        doubt, is_upgrade = "an earlier release wrote it", version > 1
-        if version > 1:
-            evidence.find_doubt(folder, manifest, {_ARGS: found[_ARGS]}, platform)
-    saved = _read_chunks(folder, plan, columns)
-    if not doubt:
-        return plan, set(saved)
-
-    rows = np.concatenate([np.zeros(0, int), *saved.values()])
-    picked = recheck.pick(plan, rows, columns, is_upgrade)
-    if changed := recheck.find_change(plan, manifest, columns, rows, picked):
-        raise folder.from_another(changed)
-    is_sampled = len(picked) < len(rows)
-    if is_upgrade:  # New chunks must not pass for the work of the old functions.
-        _claim(folder, plan, described, found, doubt if is_sampled else None)
-    is_complete = all(each["is_complete"] for each in found.values())
-    if is_sampled or not (is_upgrade and is_complete):
-        warnings.warn(
-            f"The checkpoint {folder.path} can only be checked by sampling, since"
-            f" {doubt}. {len(picked):,} of its {len(rows):,} saved runs were computed"
-            " again and agree. If your functions have changed, name a new folder.",
-            stacklevel=3,
-        )
-    return plan, set(saved)
+    found, platform, doubt = _find_evidence(plan), plan.workers.platform, None
+    saved = _read_chunks(folder, plan, columns) if manifest else set()
+    if manifest:
+        # Format 2's digests of functions are of another kind. Format 1 has none at all.
+        known = {1: {}, 2: {_ARGS: found[_ARGS]}}.get(manifest["format_version"], found)
+        if doubt := resume.find_doubt(folder, manifest, known, platform):
+            leaves = jax.tree.leaves(plan.problem.points)
+            eps = max(float(jnp.finfo(x.dtype).eps) for x in leaves)
+            resume.require_first_steps(folder, doubt, _repeat(plan, manifest), eps)
+    save = checkpoints.writer(
+        folder,
+        manifest,
+        platform,
+        settings=_describe(plan, described),
+        chunk_size=plan.chunk_size,
+        evidence=found,
+        samples=manifest["samples"] if manifest and not doubt else _sample(plan),
+        doubt=doubt,  # From now on it may hold runs of two versions of the functions.
+    )
+    return plan, saved, save
 
 
 def _adopt_chunks(
     folder: Folder, manifest: dict[str, Any], plan: Plan, described: dict[str, Any]
 ) -> Plan:
-    saved, size = manifest["settings"], manifest.get("chunk_size")
+    saved, size = _without_addresses(manifest["settings"]), manifest.get("chunk_size")
     if saved.get("cells") != _describe(plan, described)["cells"]:
         # Formats 1 and 2 traced whole numbers, and so cut their chunks across them.
         problem = plan.problem
@@ -85,33 +77,24 @@ def _adopt_chunks(
     return plan._replace(chunk_size=size)
 
 
-def _claim(
-    folder: Folder,
-    plan: Plan,
-    described: dict[str, Any],
-    found: dict[str, Evidence],
-    doubt: str | None,
-) -> None:
-    checkpoints.write_manifest(
-        folder,
-        plan.workers.platform,
-        settings=_describe(plan, described),
-        chunk_size=plan.chunk_size,
-        evidence=found,
-        samples=recheck.first_steps(plan),
-        doubt=doubt,
-    )
-
-
 def _describe(plan: Plan, described: dict[str, Any]) -> dict[str, Any]:
     problem = plan.problem
     data = digest(*(leaf.tobytes() for leaf in jax.tree.leaves(problem.points)))
-    return described | {
+    return _without_addresses(described) | {
         "starts": f"{problem.starts} points with digest {data}",
         "record_at": problem.settings.record_at.tolist(),
         "record_paths": problem.settings.record_paths,
         "cells": digest(str([cells.tolist() for cells in plan.layout])),
     }
+
+
+def _without_addresses(settings: dict[str, Any]) -> dict[str, Any]:
+    """The label of an object in the grid may say where this process keeps it."""
+
+    def strip(x: Any) -> Any:
+        return re.sub(r" at 0x[0-9a-fA-F]+", "", x) if isinstance(x, str) else x
+
+    return settings | jax.tree.map(strip, settings)
 
 
 def _find_evidence(plan: Plan) -> dict[str, Evidence]:
@@ -125,9 +108,8 @@ def _find_evidence(plan: Plan) -> dict[str, Evidence]:
     return found
 
 
-def _read_chunks(folder: Folder, plan: Plan, columns: Columns) -> dict[str, np.ndarray]:
-    """Returns the rows of each chunk that it found."""
-    saved = {}
+def _read_chunks(folder: Folder, plan: Plan, columns: Columns) -> set[str]:
+    saved = set()
     for chunk in chunks.list_chunks(plan):
         if (piece := checkpoints.load_piece(folder, chunk.name)) is None:
             continue
@@ -136,6 +118,40 @@ def _read_chunks(folder: Folder, plan: Plan, columns: Columns) -> dict[str, np.n
             raise folder.refusal(
                 f"its {chunk.name}.npz holds other runs than this sweep's"
             )
-        saved[chunk.name] = chunks.rows_of(plan, chunk)
-        store(columns, saved[chunk.name], piece)
+        saved.add(chunk.name)
+        store(columns, chunks.rows_of(plan, chunk), piece)
     return saved
+
+
+def _sample(plan: Plan) -> dict[str, list[float]]:
+    """The first optimizer's values at the start, and every one's after a few steps."""
+    samples: dict[str, list[float]] = {}
+    for name, values in _first_steps(plan, FORMAT_VERSION):
+        samples.setdefault("objective", values[:, 0].tolist())
+        samples[name] = values[:, -1].tolist()
+    return samples
+
+
+def _repeat(plan: Plan, manifest: dict[str, Any]) -> Iterator[FirstSteps]:
+    saved = manifest["samples"]
+    for i, (name, now) in enumerate(_first_steps(plan, manifest["format_version"])):
+        if i == 0:
+            yield FirstSteps("objective", saved.get("objective"), now[:, 0])
+        source = f"the objective or {name}"
+        yield FirstSteps(source, saved.get(name), now[:, -1], start=now[:, 0])
+
+
+def _first_steps(plan: Plan, version: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Each optimizer's first runs, with their values before and after a few steps."""
+    problem = plan.problem
+    steps, target = min(problem.settings.steps, _SAMPLED_STEPS), problem.settings.target
+    if version == 1:
+        steps, target = 3, -np.inf
+    settings = Settings(steps, target, np.unique([0, steps]))
+    brief = plan._replace(problem=problem._replace(settings=settings))
+    firsts = [chunk for chunk in chunks.list_chunks(plan) if chunk.runs.start == 0]
+    names = {job.group.cells[0]: job.group.name for job in plan.jobs}
+    for name in problem.optimizers:
+        own = [chunk for chunk in firsts if names[chunk.cells[0]] == name]
+        rows = np.concatenate([chunks.rows_of(plan, x)[:_SAMPLED_RUNS] for x in own])
+        yield f"optimizers[{name!r}]", run_rows(brief, rows)["value"]

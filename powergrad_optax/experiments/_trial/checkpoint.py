@@ -53,22 +53,19 @@ def read_manifest(folder: Folder, settings: dict[str, Any]) -> dict[str, Any] | 
 
 
 def writer(
-    folder: Folder, platform: str, **manifest: Any
+    folder: Folder, opened: dict[str, Any] | None, platform: str, **manifest: Any
 ) -> Callable[[Job, Record], None]:
-    """Claims a new folder. An old one is not written to until it gets a new run."""
+    save_piece = checkpoints.writer(folder, opened, platform, **manifest)
 
     def save(job: Job, record: Record) -> None:
-        checkpoints.write_manifest(folder, platform, **manifest)
         index = manifest["settings"]["optimizers"].index(job.optimizer)
         name = f"optimizer{index}-{job.run.stage}-seed{job.run.seed}-at{job.run.rate}"
         arrays = record._asdict() | {
             "metric_names": np.array(list(record.metrics), str),
             "metrics": np.array(list(record.metrics.values()), float),
         }
-        checkpoints.save_piece(folder, name, arrays)
+        save_piece(name, arrays)
 
-    if not folder.manifest.exists():
-        checkpoints.write_manifest(folder, platform, **manifest)
     return save
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from powergrad_optax.experiments._runs.traces import Trace
+from powergrad_optax.experiments._runs.traces import Trace, opened
 from powergrad_optax.experiments._sweep._scalars import primitives
 
 # Compilation takes longer with each operation.
@@ -46,16 +46,16 @@ Slots = dict[Op, int]
 
 
 def to_expression(traced: Trace) -> Expression:
-    jaxpr, slots, given = traced.jaxpr.jaxpr, {}, []
+    jaxpr, slots, given = traced.jaxpr, {}, []
     if jaxpr.effects or any(x is None for x in traced.data):
         raise Unsuited
-    for var in *jaxpr.invars, *jaxpr.constvars:
+    held, own = jaxpr.invars[: len(traced.held)], jaxpr.invars[len(traced.held) :]
+    for var in *own, *held:
         kind, first = _tiny(var.aval), len(slots)
         for slot in range(first, first + kind.size):
             _emit(slots, Op(None, (), (("slot", slot),), kind.dtype))
         given.append(np.arange(first, len(slots)).reshape(kind.shape))
-    count = len(jaxpr.invars)
-    outputs = _inline(slots, jaxpr, given[count:], given[:count])
+    outputs = _inline(slots, jaxpr, given[len(own) :] + given[: len(own)])
     return Expression(tuple(slots), tuple(int(i) for x in outputs for i in x.flat))
 
 
@@ -87,10 +87,9 @@ def literal(raw: bytes, dtype: np.dtype) -> np.ndarray:
     return np.frombuffer(raw, dtype).reshape(())
 
 
-def _inline(slots: Slots, jaxpr: Any, held: Any, given: Any) -> list[np.ndarray]:
+def _inline(slots: Slots, jaxpr: Any, given: list[np.ndarray]) -> list[np.ndarray]:
     """Each of the jaxpr's arrays becomes an array of slots."""
-    variables = *jaxpr.constvars, *jaxpr.invars
-    arrays = dict(zip(variables, [*held, *given], strict=True))
+    arrays = dict(zip(jaxpr.invars, given, strict=True))
 
     def read(var: Any) -> np.ndarray:
         if isinstance(var, core.Literal):
@@ -134,9 +133,10 @@ def _convert(slots: Slots, equation: Any, operands: list[np.ndarray]) -> Any:
 
 
 def _call(slots: Slots, closed: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
-    pairs = zip(closed.consts, closed.jaxpr.constvars, strict=True)
+    jaxpr = opened(closed)
+    pairs = zip(closed.consts, jaxpr.invars, strict=False)
     held = [_constant(slots, value, var.aval) for value, var in pairs]
-    return _inline(slots, closed.jaxpr, held, operands)
+    return _inline(slots, jaxpr, held + operands)
 
 
 def _find_cpu(platforms: Sequence[Sequence[str] | None]) -> int:

@@ -3,7 +3,6 @@
 import functools
 import os
 import uuid
-import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from powergrad_optax.experiments._judge.search import Run
-from powergrad_optax.experiments._runs import checkpoints, settings
+from powergrad_optax.experiments._runs import checkpoints, notes, settings
 from powergrad_optax.experiments._trial import checkpoint as _checkpoint
 from powergrad_optax.experiments._trial import options as _options
 from powergrad_optax.experiments._trial.from_loop import worker
@@ -153,15 +152,15 @@ def _open_checkpoint(
     folder: checkpoints.Folder, options: _options.Options
 ) -> tuple[dict[Job, Record], Callable[[Job, Record], None]]:
     described = _checkpoint.describe("trial_loop", options)
-    _checkpoint.read_manifest(folder, described)
-    if saved := _checkpoint.load(folder, list(options.entries)):
-        warnings.warn(
+    opened = _checkpoint.read_manifest(folder, described)
+    if saved := _checkpoint.load(folder, list(options.entries)) if opened else {}:
+        notes.warn(
             f"The runs in the checkpoint {folder.path} are taken on trust, since"
             " trial_loop cannot tell whether train, a factory or the schedule has"
-            " changed. If one has, name a new folder.",
-            stacklevel=3,
+            " changed. If one has, name a new folder."
         )
-    return saved, _checkpoint.writer(folder, "unknown", settings=described, evidence={})
+    manifest = {"settings": described, "evidence": {}}
+    return saved, _checkpoint.writer(folder, opened, "unknown", **manifest)
 
 
 def _call_now(task: Callable[[], Record]) -> Future[Record]:

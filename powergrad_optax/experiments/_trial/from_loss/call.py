@@ -1,8 +1,8 @@
 """`trial`: optimizers, each at its best learning rate, compared on one model."""
 
+import functools
 import os
 import queue
-import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from typing import Any
@@ -12,7 +12,7 @@ import xarray as xr
 from jax.sharding import Mesh
 
 from powergrad_optax.experiments._judge.search import Run
-from powergrad_optax.experiments._runs import checkpoints, contents, devices
+from powergrad_optax.experiments._runs import checkpoints, contents, devices, notes
 from powergrad_optax.experiments._runs.threads import thread_pool
 from powergrad_optax.experiments._trial.checkpoint import FORMAT_VERSION
 from powergrad_optax.experiments._trial.from_loss import batches, checks, resume
@@ -133,15 +133,14 @@ def trial(
             "maximize=True needs evaluate, since the loss is always minimised. To"
             " maximise the loss itself, negate it."
         )
+    table = notes.warn_of_tables("data", data)
     data, rows, batch_size = batches.read_data(data, batch_size)
     problem = Problem(loss, init, data, rows, batch_size, evaluate, metrics, options)
     folder = checkpoints.read_folder(checkpoint, "trial", FORMAT_VERSION)
-    workers, traced = devices.trace_on(
-        devices.find_workers(threads, mesh),
-        lambda: _problem.trace_problem(problem),
-        Traced.parts,
-        is_joint=False,
-    )
+    workers = devices.find_workers(threads, mesh)
+    build = functools.partial(_problem.trace_problem, problem)
+    with notes.in_errors(table):
+        workers, traced = devices.trace_on(workers, build, Traced.parts, is_joint=False)
     with devices.placed(workers):
         result = _run(problem, traced, workers, folder, progress)
     quantity = "training loss" if evaluate is None else "evaluate"
@@ -178,23 +177,23 @@ def _run(
         prepare(job.optimizer)
         return pool.submit(make, job)
 
+    def make_now(job: Job) -> Record:
+        return submit(job).result()
+
     with thread_pool(workers, len(trainers), 0, progress=False) as pool:
-        saved, save, messages = {}, None, []
+        saved, save = {}, None
         with devices.together(workers):
             if folder:
-                saved, save, messages = resume.open_checkpoint(
-                    folder, problem, traced, workers.platform, submit
+                saved, save = resume.open_checkpoint(
+                    folder, problem, traced, workers.platform, make_now
                 )
             trainers[0].lower(traced.init, traced.gradient)
             looking = pool.submit(checks.in_gradients, trainers[0])
             prepare(next(iter(options.entries)))
-            messages += [
-                *checks.in_model(traced),
-                *checks.in_schedules(problem, traced),
-            ]
+            messages = *checks.in_model(traced), *checks.in_schedules(problem, traced)
             more, bad_gradient = looking.result()
             for message in *messages, *more:
-                warnings.warn(message, stacklevel=3)
+                notes.warn(message)
         maker = Maker(submit, _describe, saved, save, workers)
         records = run_protocol(options, maker, progress)
 

@@ -1,33 +1,28 @@
 """The proof that a checkpoint holds the runs of this very call of `trial`."""
 
-import functools
 import math
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from powergrad_optax.experiments._judge.search import FINAL, Run
-from powergrad_optax.experiments._runs import evidence
+from powergrad_optax.experiments._judge.search import FINAL
+from powergrad_optax.experiments._runs import evidence, notes, resume
 from powergrad_optax.experiments._runs.checkpoints import Folder
 from powergrad_optax.experiments._runs.evidence import Evidence, digest, digest_array
+from powergrad_optax.experiments._runs.resume import FirstSteps
 from powergrad_optax.experiments._trial import checkpoint
 from powergrad_optax.experiments._trial.from_loss import scout
 from powergrad_optax.experiments._trial.from_loss.problem import Problem, Traced
-from powergrad_optax.experiments._trial.runs import SCOUT, Job, Record, Records
+from powergrad_optax.experiments._trial.runs import SCOUT, Job, Record
 
-Submit = Callable[[Job], Future[Record]]
+Make = Callable[[Job], Record]
 _FIRST_POINTS = 3  # Of a training curve. Later, rounding may have grown without limit.
 
 
 def open_checkpoint(
-    folder: Folder, problem: Problem, traced: Traced, platform: str, submit: Submit
-) -> tuple[dict[Job, Record], Callable[[Job, Record], None], list[str]]:
-    """Claims a new folder, or refuses one that is not this trial's.
-
-    Returns:
-        The saved runs, a function that saves another, and warnings for the user.
-    """
+    folder: Folder, problem: Problem, traced: Traced, platform: str, make: Make
+) -> tuple[dict[Job, Record], Callable[[Job, Record], None]]:
+    """Returns the saved runs, and a function that saves another."""
     shapes = (f"{x.dtype}{x.shape}" for x in traced.init.result.trained)
     settings = checkpoint.describe("trial", problem.options) | {
         "batch_size": problem.batch_size,
@@ -35,34 +30,32 @@ def open_checkpoint(
         "parameters": digest(*shapes),
     }
     names, found = settings["optimizers"], _find_evidence(problem, traced, platform)
-    doubt, is_old, old, warnings = None, False, {}, []
+    doubt, old, saved = None, {}, {}
     if manifest := checkpoint.read_manifest(folder, settings):
         appended = map(_label, names[len(manifest["settings"]["optimizers"]) :])
         # Format 1's digests of functions are of another kind.
         is_old = manifest["format_version"] == 1
         keys = ["the trial"] if is_old else found.keys() - appended
         known = {key: x for key, x in found.items() if key in keys}
-        doubt = evidence.find_doubt(folder, manifest, known, platform)
+        doubt = resume.find_doubt(folder, manifest, known, platform)
         if is_old or manifest.get("reads_format_1"):
             old = checkpoint.load_format_1(folder, names, traced.metric_names)
-            doubt = "an earlier release wrote it"
-    saved = old | checkpoint.load(folder, names)
-    if doubt and _values_hold(folder, saved, submit, traced.eps, is_old):
-        warnings.append(
-            f"The checkpoint {folder.path} cannot be proved to be this trial's:"
-            f" {doubt}. It is resumed, because saved runs began the same again."
-        )
-    elif doubt:
-        old = saved = {}
-        warnings.append(
-            f"The runs in the checkpoint {folder.path} train as before, but their"
-            " values differ, because the default evaluate now shuffles the rows and a"
-            " run needs finite parameters. They are made afresh; no file is deleted."
-        )
+        saved = old | checkpoint.load(folder, names)
+        if doubt:
+            repeated = _repeat(saved, make, with_scouts=not is_old)
+            resume.require_first_steps(folder, doubt, repeated, traced.eps)
+        if is_old and _is_scored_otherwise(old, make, traced.eps):
+            old = saved = {}
+            notes.warn(
+                f"The runs in {folder.path} train as before, but their values differ,"
+                " because the default evaluate now shuffles the rows and a run needs"
+                " finite parameters. They are made afresh; no file is deleted."
+            )
     # With a doubt, it may from now on hold runs of two versions of the functions.
     proof = {"evidence": found, "doubt": doubt, "reads_format_1": bool(old)}
-    save = checkpoint.writer(folder, platform, settings=settings, **proof)
-    return saved, save, warnings
+    return saved, checkpoint.writer(
+        folder, manifest, platform, settings=settings, **proof
+    )
 
 
 def _label(optimizer: str) -> str:
@@ -87,40 +80,33 @@ def _find_evidence(
     return found
 
 
-def _values_hold(
-    folder: Folder, saved: dict[Job, Record], submit: Submit, eps: float, is_old: bool
-) -> bool:
-    """Makes a few runs again. Only format 1 may have other values, and not be refused.
-
-    A run at a low rate must begin as before. Any run that trains just as before must
-    also end with the same value and metrics.
-    """
+def _repeat(
+    saved: dict[Job, Record], make: Make, with_scouts: bool
+) -> Iterator[FirstSteps]:
+    """Each optimizer's scout, and its run at the lowest rate that trains."""
     for name in dict.fromkeys(job.optimizer for job in saved):
-        runs = {job.run: x for job, x in saved.items() if job.optimizer == name}
-        start = runs[SCOUT].cost if SCOUT in runs else math.inf
-        floor, rtol = 1e-6 * abs(start) if start < math.inf else 0, max(1e-3, 4 * eps)
-        is_close = functools.partial(np.allclose, rtol=rtol, atol=floor, equal_nan=True)
-        low = _lowest_rate_that_trains(runs, start)
-        best = min(runs, key=lambda run: (run.stage != FINAL, runs[run].cost))
-        for run in sorted({SCOUT, low, best} & runs.keys()):
-            was, now = runs[run], submit(Job(name, run)).result()
-            curves = np.array([was.curve[: len(now.curve)], now.curve])
-            begins_alike = run != low or is_close(*curves[:, :_FIRST_POINTS])
-            old, new = ([x.cost, *map(x.metrics.get, now.metrics)] for x in (was, now))
-            ends_alike = is_close(old, new) or not is_close(*curves, rtol=1e-5, atol=0)
-            is_now_broken = was.cost < now.cost == math.inf
-            if is_old and begins_alike and (is_now_broken or not ends_alike):
-                return False
-            if not (begins_alike and ends_alike):
-                raise folder.from_another(
-                    f"a saved run of optimizers[{name!r}] gives other values now, so"
-                    " it, the loss, init, evaluate, metrics or the schedule has changed"
-                )
-    return True
+        start = saved.get(first := Job(name, SCOUT), Record(math.inf)).cost
+        if with_scouts and first in saved:
+            yield FirstSteps("init, the loss or evaluate", [start], [make(first).cost])
+        costs = {job: x.cost for job, x in saved.items() if job.optimizer == name}
+        enough = start - (start - min(costs.values())) / 10
+        whole = [job for job in costs if job != first]
+        if jobs := [job for job in whole if costs[job] <= enough] or whole:
+            job = min(jobs, key=lambda job: (job.run.rate, job.run.seed))
+            now = make(job).curve[:_FIRST_POINTS]
+            source = f"the loss, {_label(name)}"
+            yield FirstSteps(source, saved[job].curve[: len(now)], now)
 
 
-def _lowest_rate_that_trains(runs: Records, start: float) -> Run:
-    lowest = min(x.cost for x in runs.values())
-    whole = [run for run in runs if run != SCOUT]
-    moved = [run for run in whole if runs[run].cost <= start - (start - lowest) / 10]
-    return min(moved or whole, key=lambda run: (run.rate, run.seed), default=SCOUT)
+def _is_scored_otherwise(saved: dict[Job, Record], make: Make, eps: float) -> bool:
+    """Format 1 evaluated on unshuffled rows, and accepted broken parameters."""
+    for name in dict.fromkeys(job.optimizer for job in saved):
+        jobs = [job for job in saved if job.optimizer == name]
+        best = min(jobs, key=lambda job: (job.run.stage != FINAL, saved[job].cost))
+        for job in {Job(name, SCOUT), best} & saved.keys():
+            was, now = saved[job], make(job)
+            is_comparable = np.allclose(was.curve[: len(now.curve)], now.curve, 1e-5, 0)
+            is_other = resume.differ(FirstSteps(name, [was.cost], [now.cost]), eps)
+            if is_other and (is_comparable or now.cost == math.inf):
+                return True
+    return False
