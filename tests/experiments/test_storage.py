@@ -23,7 +23,7 @@ import xarray as xr
 
 import powergrad_optax as pg
 from powergrad_optax import experiments
-from powergrad_optax.experiments._runs import checkpoints
+from powergrad_optax.experiments._runs import checkpoints, resume
 from powergrad_optax.experiments._sweep import chunks
 from tests.experiments.common import (
     BEALE,
@@ -218,8 +218,11 @@ def test_a_stored_checkpoint_of_other_functions_is_refused(tmp_path, version):
     def beale(p):
         return 1.01 * BEALE(p)
 
+    def other(learning_rate):
+        return pg.h_adam(1.01 * learning_rate)
+
     folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "copy")
-    before, other = contents(folder), functools.partial(pg.h_adam, H=0.6)
+    before = contents(folder)
     with pytest.raises(ValueError, match="objective has changed"):
         small_sweep(checkpoint=folder, objective=beale)
     with pytest.raises(ValueError, match=r"optimizers\['h-adam'\] has changed"):
@@ -295,6 +298,22 @@ def test_chaos_after_an_upgrade_is_told_from_a_change(tmp_path, computed):
     with pytest.warns(UserWarning, match="cannot be proved"):
         assert run(ours)["final_point"].equals(rounded["final_point"])
     assert len(computed) == 2
+
+
+def test_runs_that_are_all_chaotic_are_told_from_a_change():
+    def first_steps(rate, starts):
+        grid, ripples = {"learning_rate": rate}, experiments.LANDSCAPES["v2"]
+        result = experiments.sweep(
+            ripples, {"a": optax.adam}, grid, starts, 20, None, record_at=range(21)
+        )
+        return result["value"].values[0, 0]
+
+    saved = first_steps(10.0, STARTS[:64])[:, -1]
+    for rate, is_changed in (10.0, False), (1.0, True):
+        now = first_steps(rate, np.nextafter(STARTS[:64], 9))
+        assert np.mean(abs(now[:, -1] - saved) > 0.01) > 0.8
+        steps = resume.FirstSteps("a", saved, now[:, -1], now)
+        assert resume.differ(steps, 2.0**-23) == is_changed
 
 
 def test_a_checkpoint_with_a_host_callback_is_checked_by_sampling(tmp_path, computed):

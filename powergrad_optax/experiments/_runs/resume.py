@@ -13,9 +13,8 @@ from powergrad_optax.experiments._runs import checkpoints, notes
 from powergrad_optax.experiments._runs.checkpoints import Folder
 from powergrad_optax.experiments._runs.evidence import Evidence
 
-_TOLERANCE = 1e-3
-# At a high rate, rounding alone can change many runs within a few steps.
-_MOST_RUNS = 0.9
+# What rounding may change: of a value, and of how far a run's value has fallen.
+_TOLERANCE, _SHARE_OF_PROGRESS = 1e-3, 1e-4
 
 
 class FirstSteps(NamedTuple):
@@ -24,7 +23,7 @@ class FirstSteps(NamedTuple):
     source: str  # What has changed if they differ.
     saved: Any
     now: Any
-    start: Any = None  # The values before any step, if some of the runs may be chaotic.
+    curves: Any = None  # Each run's values up to `now`, if some may be chaotic.
 
 
 def find_doubt(
@@ -70,14 +69,20 @@ def differ(steps: FirstSteps, eps: float) -> bool:
     saved, now = np.array(steps.saved, float), np.array(steps.now, float)
     if saved.shape != now.shape:
         return True
-    if steps.start is None:
+    if steps.curves is None:
         tolerance, sizes = max(_TOLERANCE, 4 * eps), abs(now[np.isfinite(now)])
         # A value near 0 is only as exact as the terms that cancel in it.
         floor = tolerance * np.median(sizes) if sizes.size else 0
         return not np.allclose(saved, now, tolerance, floor, equal_nan=True)
-    # Only runs that clearly descend are compared, each against its own progress.
-    progress = steps.start - np.fmin(saved, now)
-    rounding = 64 * min(eps, 2.0**-12) * np.abs(steps.start)
-    is_other = abs(saved - now) > rounding + _TOLERANCE * progress
-    descends = progress > 10 * rounding
-    return bool(is_other[descends].sum() > _MOST_RUNS * descends.sum())
+    start = steps.curves[:, 0]
+    progress, rounding = start - np.fmin(saved, now), 16 * min(eps, 1e-3) * abs(start)
+    is_other = abs(saved - now) > rounding + _SHARE_OF_PROGRESS * progress
+    has_fallen = progress > 10 * rounding
+    is_steady = has_fallen & (np.diff(steps.curves) <= 0).all(axis=1)
+    # At a high rate, rounding soon changes most runs. But it changes few that fall at
+    # every step, and it does not move nearly all in one direction.
+    shift = np.sign(now - saved)[is_other & has_fallen].sum()
+    return bool(
+        is_other[is_steady].sum() > is_steady.sum() / 2
+        or abs(shift) > 0.8 * has_fallen.sum()
+    )

@@ -138,16 +138,16 @@ def _repeat(plan: Plan, manifest: dict[str, Any]) -> Iterator[FirstSteps]:
         if i == 0:
             yield FirstSteps("objective", saved.get("objective"), now[:, 0])
         source = f"the objective or {name}"
-        yield FirstSteps(source, saved.get(name), now[:, -1], start=now[:, 0])
+        yield FirstSteps(source, saved.get(name), now[:, -1], curves=now)
 
 
 def _first_steps(plan: Plan, version: int) -> Iterator[tuple[str, np.ndarray]]:
-    """Each optimizer's first runs, with their values before and after a few steps."""
+    """Each optimizer's first runs, with their values over a few steps."""
     problem = plan.problem
     steps, target = min(problem.settings.steps, _SAMPLED_STEPS), problem.settings.target
     if version == 1:
         steps, target = 3, -np.inf
-    settings = Settings(steps, target, np.unique([0, steps]))
+    settings = Settings(steps, target, np.arange(steps + 1))
     brief = plan._replace(problem=problem._replace(settings=settings))
     firsts = [chunk for chunk in chunks.list_chunks(plan) if chunk.runs.start == 0]
     names = {job.group.cells[0]: job.group.name for job in plan.jobs}
