@@ -19,6 +19,8 @@ from powergrad_optax.__main__ import main
 ROOT = Path(__file__).parent.parent
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
+# Of a trial, and of the reading of a leaf.
+VERDICT = re.compile(r"  (better|worse|undecided|baseline|Adam .*|a matrix .*)$", re.M)
 
 
 def run_command(line):
@@ -36,10 +38,11 @@ def run_command(line):
             pytest.fail(f"No test knows how to run {line!r}.")
 
 
-def likeness(shown, printed):
-    """Of the words alone. Digits, and so a close verdict, depend on the machine."""
+def assert_shows(shown, printed):
+    """Digits, and the wording that follows from them, depend on the machine."""
+    assert VERDICT.findall(shown) == VERDICT.findall(printed)
     words = (re.sub(r"\d[\d.]*", "#", text).split() for text in (shown, printed))
-    return difflib.SequenceMatcher(None, *words).ratio()
+    assert difflib.SequenceMatcher(None, *words).ratio() > 0.9
 
 
 @pytest.fixture
@@ -67,7 +70,7 @@ def test_snippets(page, tmp_path, monkeypatch, capsys):
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         assert language in ("python", "sh", "text")
         if language == "text":
-            assert likeness(code, capsys.readouterr().out) > 0.9
+            assert_shows(code, capsys.readouterr().out)
         elif language == "sh":
             for line in code.splitlines():
                 run_command(line)

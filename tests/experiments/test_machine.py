@@ -35,8 +35,11 @@ def host(tmp_path, monkeypatch):
         for name, text in (files | {"own": own}).items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
+        machine.count_memory.cache_clear()
 
-    return set_up
+    machine.count_memory.cache_clear()
+    yield set_up
+    machine.count_memory.cache_clear()
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

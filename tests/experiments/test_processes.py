@@ -31,7 +31,8 @@ WITHOUT_THE_EXTRA = """
 import sys, jax
 sys.modules.update(xarray=None, matplotlib=None, tqdm=None)
 before = dict(jax.config.values)
-import powergrad_optax
+from powergrad_optax import *  # The names load on first use.
+h_muon(0.1).init({"w": jax.numpy.ones((4, 4))})
 assert before.items() <= jax.config.values.items()
 import powergrad_optax.experiments
 """

@@ -217,3 +217,14 @@ def test_a_finished_sweep_lets_go_of_its_data(kind, array):
     data = once()
     gc.collect()
     assert data() is None
+
+
+@pytest.mark.parametrize("name", ["export", "deserialize"])
+def test_an_export_that_fails_for_a_new_reason_warns(monkeypatch, name):
+    def changed(*_, **__):
+        raise TypeError("a new argument")
+
+    monkeypatch.setattr(jax.export, name, changed)
+    with pytest.warns(UserWarning, match="cannot be cached.*a new argument"):
+        points = one_step(lambda p: bowl(p - len(name)), starts=np.ones((2, 7), "f"))
+    assert (points == len(name)).all()

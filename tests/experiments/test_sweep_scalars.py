@@ -139,9 +139,16 @@ def test_each_function_compiles_in_one_kernel(x64, capfd, monkeypatch, taken, dt
     assert capfd.readouterr().err == ""
 
 
-def test_the_request_for_one_kernel_reaches_xla():
-    text = jax.jit(kernel.as_one_kernel(jnp.sin)).lower(1.0).compile().as_text()
-    assert 'xla_cpu_small_call="true"' in text
+def test_the_request_for_one_kernel_reaches_xla(tmp_path):
+    def loop(x):
+        return jax.lax.fori_loop(0, 99, lambda _, y: y * jnp.sin(y[::-1]), x + 1)
+
+    def count_kernels(function, folder):
+        jax.jit(function).lower(jnp.ones(1024)).compile({"xla_dump_to": str(folder)})
+        return len(list(folder.glob("*.o")))
+
+    assert count_kernels(loop, tmp_path / "plain") > 1
+    assert count_kernels(kernel.as_one_kernel(loop), tmp_path / "asked") == 1
 
 
 def test_a_jax_without_the_kernel_is_only_slower(monkeypatch):

@@ -1,6 +1,7 @@
 """The cores and the memory that this process may use, in a container too."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ def count_cores() -> int:
     return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
 
 
+@functools.cache
 def count_memory() -> int:
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

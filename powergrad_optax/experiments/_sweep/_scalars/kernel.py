@@ -18,7 +18,7 @@ from powergrad_optax.experiments._sweep._scalars.expressions import (
 )
 
 # Storing a value costs about as much as this many operations.
-_WORTH_STORING = 10
+_WORTH_STORING = 5
 _REQUEST = {"inlineable": "false", "xla_cpu_small_call": "true"}
 
 
