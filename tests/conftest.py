@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,6 +7,23 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 8)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "studies":
+            item.add_marker("long")
+        # A file's tests share compilations and fixtures, so they share a worker.
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_collections():
+    """Python's collector would otherwise walk all of JAX's caches again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ def test_the_true_solution_has_no_loss():
     assert jax.jit(lambda: train_flax.loss(solution))() < 1e-10
 
 
+@pytest.mark.long
 def test_the_power_beats_default_adam_on_other_seeds(tmp_path, capsys, monkeypatch):
     names = "Adam", "h_adam, H=0.75", "h_muon"
     three = {name: train_flax.OPTIMIZERS[name] for name in names}
@@ -46,6 +47,7 @@ def test_the_transformer_s_held_out_text_is_unseen():
     assert not seen.any() and held_out.all()
 
 
+@pytest.mark.long
 def test_the_transformer_learns_faster_with_h_muon(capsys, monkeypatch):
     """At a tenth of the steps. The docs have the whole runs."""
     short = {

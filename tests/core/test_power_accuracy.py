@@ -55,6 +55,7 @@ def binade_error(got, want, scale):
     return jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("H", "mode", "limit"),
     [

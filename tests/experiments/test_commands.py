@@ -44,7 +44,7 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.xdist_group("reproduce")  # It shares compilations with the docs' snippet.
-def test_reproduce_writes_everything_and_repeats_itself(folder, capsys):
+def test_reproduce_writes_everything(folder, capsys):
     assert main(["reproduce", "--quick", "--seed", "3"]) == 0
     out = folder / "powergrad-reproduce"
     first = {name: experiments.load(out / f"{name}.nc") for name in runs.DATASETS}
@@ -59,8 +59,12 @@ def test_reproduce_writes_everything_and_repeats_itself(folder, capsys):
     setup = runs.Setup(seed=3, limits=(300, 1000))
     assert (first.pop("costs")["seconds_per_step"] > 0).all()
     assert summary(claims.find_all(first, setup)) in printed  # No verdict is timed.
-    second = runs.run_all(setup)
-    assert all(first[name].identical(second[name]) for name in first)
+
+
+@pytest.mark.long
+def test_reproduce_repeats_itself():
+    first, second = (runs.run_all(runs.Setup(seed=3, limits=(300, 1000))) for _ in "12")
+    assert all(first[name].identical(second[name]) for name in first.keys() - {"costs"})
 
 
 def test_sweep_prints_what_it_saves(folder, capsys):

@@ -43,6 +43,7 @@ def test_the_judge_needs_only_numpy_and_scipy():
                 assert name.split(".")[0] in allowed or name.startswith(_judge.__name__)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("curve", CURVES)
 @pytest.mark.parametrize(("noise", "count"), [(0, 40), (0.003, 80), (0.2, 80)])
 def test_equal_optimizers_are_seldom_told_apart(curve, noise, count):
@@ -54,6 +55,7 @@ def test_equal_optimizers_are_seldom_told_apart(curve, noise, count):
     assert np.mean([is_decided(found) for found in trials]) <= limit
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("curve", ["valley", "cliff"])
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_the_offsets_of_the_rounds_give_a_flat_floor_no_verdict(curve, noise):
@@ -85,6 +87,7 @@ def test_the_search_goes_on_until_the_valley_is_deeper_than_the_noise():
     assert verdicts.assess_tuning(costs).possible_gain < INF
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("rivals", "seeds"), [(7, 5), (1, 50)])
 def test_more_rivals_or_seeds_give_no_more_false_verdicts(rivals, seeds):
     rng, curves = np.random.default_rng(0), ["valley"] * (1 + rivals)
@@ -92,6 +95,7 @@ def test_more_rivals_or_seeds_give_no_more_false_verdicts(rivals, seeds):
     assert np.mean([is_decided(found) for found in trials]) <= 0.05
 
 
+@pytest.mark.long
 def test_calibration_on_real_models():
     rng, false, found, runs = np.random.default_rng(0), [], [], []
     for recording in map(advice.load, advice.RECORDINGS):

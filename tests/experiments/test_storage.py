@@ -250,6 +250,7 @@ def upgrade(folder):
     (folder / "sweep.json").write_text(json.dumps(manifest))
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
 @pytest.mark.parametrize("upgraded", [False, True])
 @pytest.mark.parametrize("way", ["closure", "jit", "loop", "args"])
 def test_a_checkpoint_of_slightly_other_data_is_refused(tmp_path, way, upgraded):

@@ -175,6 +175,7 @@ def test_a_checkpoint_of_format_1_resumes_and_keeps_its_files(first_format, made
         assert fixture_trial(first_format).identical(resumed)
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
 def test_format_1_with_other_values_is_made_afresh(first_format):
     rewrite(first_format, "value", lambda x: 3 * x)
     files = set(first_format.glob("*.npz"))

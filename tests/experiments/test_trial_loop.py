@@ -36,7 +36,7 @@ def test_the_result_holds_exactly_the_runs_that_were_made():
     seeds = [int(x.generate_state(3)[0]) % 2**31 for x in words]
     for name, level, first in ("a", 2, 1e-3), ("b", 1, 0.1):
         one, rate = result.sel(optimizer=name), result["learning_rate"].loc[name].item()
-        runs = one[["run_rate", "run_seed", "run_value"]].dropna("run").to_array()
+        runs = one[["run_rate", "run_seed", "run_value"]].dropna("run").to_dataarray()
         made = [(r, s, bowl((x, r), s)) for x, r, s in calls if x == level]
         np.testing.assert_array_equal(runs.T, np.nan_to_num(made, nan=np.inf))
         assert made[0][0] == first and 0.01 < rate < 0.04

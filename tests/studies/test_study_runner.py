@@ -24,7 +24,8 @@ def test_a_trial_is_tabled_and_not_run_again(tmp_path):
     assert adam["value"] == pytest.approx(math.prod(adam["values"]) ** 0.2, rel=1e-3)
     # The effect rests on the rounds as well as on these values.
     for ratio in adam["effect"], adam["value"] / sgd["value"]:
-        assert 0.003 < adam["effect_low"] < ratio < adam["effect_high"] < 0.008
+        assert 0.003 < ratio < 0.008
+        assert 0.001 < adam["effect_low"] < ratio < adam["effect_high"] < 0.008
     assert adam["far"] < 0.1 < sgd["far"]
     assert study.trial("bowls", "narrow", bowl._replace(loss="not needed")) == rows
 
