@@ -1,17 +1,20 @@
 # Each target sets up the virtual environment that it needs.
 PYTHON ?= python3
 VENV ?= .venv
-# Paths for `make test`, which by default runs all the tests.
+# Paths for `make test`, which by default runs all but the long tests.
 TESTS =
 BIN = $(VENV)/bin
+INSTALL = $(BIN)/pip install --no-compile
+# Most of a test's time goes to compilation, so JAX keeps what it compiles.
+CACHED = JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
-# The core, and what leans hardest on the versions of JAX and of the extras.
-LOWEST_TESTS = tests/core tests/test_example.py $(patsubst %,tests/experiments/test_%.py,\
-	plots statistics storage sweep_devices sweep_programs sweep_scalars trial_models)
+# For other releases of JAX: the core, and what leans on JAX and on the extras.
+PORTABLE = -m "not long" -k "not random_functions" tests/core $(patsubst %,tests/experiments/test_%.py,\
+	conversions plots statistics storage sweep_devices sweep_programs sweep_scalars trial_checks)
 # pip compiles no bytecode here, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint docs dist lowest bench
+.PHONY: run test test-long portable lint docs dist lowest bench
 
 run: $(VENV)/.examples $(VENV)/.experiments
 	@$(BIN)/python examples/train_flax.py
@@ -21,7 +24,13 @@ run: $(VENV)/.examples $(VENV)/.experiments
 	@$(BIN)/powergrad reproduce --quick --brief
 
 test: $(VENV)/.test
-	$(BIN)/$(PYTEST) $(TESTS)
+	$(CACHED) $(BIN)/$(PYTEST) -m "not long" $(TESTS)
+
+test-long: $(VENV)/.test
+	$(CACHED) $(BIN)/$(PYTEST) -m long $(TESTS)
+
+portable: $(VENV)/.test
+	$(CACHED) $(BIN)/$(PYTEST) $(PORTABLE)
 
 lint: $(VENV)/.experiments $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -35,12 +44,12 @@ docs: $(VENV)/.docs
 dist: $(VENV)/.tools
 	rm -rf dist
 	$(BIN)/python -m build --quiet
-	$(BIN)/python tests/check_dist.py
+	$(CACHED) $(BIN)/python tests/check_dist.py
 
 lowest: $(VENV)/.tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[experiments,examples,test]'
-	$(VENV)-lowest/bin/$(PYTEST) $(LOWEST_TESTS)
+	$(CACHED) $(VENV)-lowest/bin/$(PYTEST) $(PORTABLE)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.training
@@ -57,5 +66,5 @@ $(BIN)/pip:
 
 # One stamp file for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	$(INSTALL) --quiet --editable '.[$*]'
 	@touch $@

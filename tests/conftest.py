@@ -5,6 +5,9 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# Test workers fill the cores already.
+flags = os.environ.get("XLA_FLAGS", "")
+os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {flags}"
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 8)
 

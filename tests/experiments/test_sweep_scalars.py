@@ -140,8 +140,10 @@ def test_each_function_compiles_in_one_kernel(x64, capfd, monkeypatch, taken, dt
 
 
 def test_the_request_for_one_kernel_reaches_xla(tmp_path):
+    new = np.random.default_rng().random()  # No cache has seen these programs.
+
     def loop(x):
-        return jax.lax.fori_loop(0, 99, lambda _, y: y * jnp.sin(y[::-1]), x + 1)
+        return jax.lax.fori_loop(0, 99, lambda _, y: y * jnp.sin(y[::-1]), x + new)
 
     def count_kernels(function, folder):
         jax.jit(function).lower(jnp.ones(1024)).compile({"xla_dump_to": str(folder)})

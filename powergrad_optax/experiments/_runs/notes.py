@@ -49,5 +49,5 @@ def warn_of_tables(name: str, tree: Any) -> str:
 
 
 def _has_labels(leaf: Any) -> bool:
-    index = getattr(leaf, "index", None)
+    index: Any = getattr(leaf, "index", None)
     return hasattr(index, "equals") and not np.array_equal(index, np.arange(len(leaf)))
