@@ -87,9 +87,8 @@ def export(program: Program) -> jax.export.Exported | None:
         )
         exported = exporter(*program.arguments)
     except Exception as error:
-        if not isinstance(error, NotImplementedError) and "custom call" not in str(
-            error
-        ):
+        known = isinstance(error, NotImplementedError) or "custom call" in str(error)
+        if not known:
             _warn_of_surprise(program, error)
         return None
     takes_more = len(exported.in_avals) != len(jax.tree.leaves(program.arguments))
