@@ -8,13 +8,13 @@ INSTALL = $(BIN)/pip install --no-compile
 # Most of a test's time goes to compilation, so JAX keeps what it compiles.
 CACHED = JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
-# For other releases of JAX: the core, and what leans on JAX and on the extras.
-PORTABLE = -m "not long" -k "not random_functions" tests/core $(patsubst %,tests/experiments/test_%.py,\
+# For the lowest versions: the core, and what leans on JAX and on the extras.
+LOWEST_TESTS = -m "not long" -k "not random_functions" tests/core $(patsubst %,tests/experiments/test_%.py,\
 	conversions plots statistics storage sweep_devices sweep_programs sweep_scalars trial_checks)
 # pip compiles no bytecode here, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-long portable lint docs dist lowest bench
+.PHONY: run test test-long lint docs dist lowest bench
 
 run: $(VENV)/.examples $(VENV)/.experiments
 	@$(BIN)/python examples/train_flax.py
@@ -28,9 +28,6 @@ test: $(VENV)/.test
 
 test-long: $(VENV)/.test
 	$(CACHED) $(BIN)/$(PYTEST) -m long $(TESTS)
-
-portable: $(VENV)/.test
-	$(CACHED) $(BIN)/$(PYTEST) $(PORTABLE)
 
 lint: $(VENV)/.experiments $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -49,7 +46,7 @@ dist: $(VENV)/.tools
 lowest: $(VENV)/.tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[experiments,examples,test]'
-	$(CACHED) $(VENV)-lowest/bin/$(PYTEST) $(PORTABLE)
+	$(CACHED) $(VENV)-lowest/bin/$(PYTEST) $(LOWEST_TESTS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.training
