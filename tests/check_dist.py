@@ -68,4 +68,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as outside:
         commit_checkout(repository := Path(outside, "repository"))
         try_install(wheel.as_uri(), Path(outside, "from-wheel"))
-        try_install(f"git+{repository.as_uri()}", Path(outside, "from-git"))
+        # The pip that comes with Python 3.11 refuses a git URL without a host.
+        try_install(f"git+file://localhost{repository}", Path(outside, "from-git"))
