@@ -5,7 +5,7 @@ VENV ?= .venv
 TESTS =
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/pip install --no-compile
-# Most of a test's time goes to compilation, so JAX keeps what it compiles.
+# About half of the tests' time goes to compilation, so JAX keeps what it compiles.
 CACHED = JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 # For the lowest versions: the core, and what leans on JAX and on the extras.

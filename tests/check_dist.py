@@ -69,4 +69,5 @@ if __name__ == "__main__":
         commit_checkout(repository := Path(outside, "repository"))
         try_install(wheel.as_uri(), Path(outside, "from-wheel"))
         # The pip that comes with Python 3.11 refuses a git URL without a host.
-        try_install(f"git+file://localhost{repository}", Path(outside, "from-git"))
+        url = repository.as_uri().replace("file://", "git+file://localhost")
+        try_install(url, Path(outside, "from-git"))
