@@ -1,4 +1,5 @@
-# Each target sets up the virtual environment that it needs.
+# Each target sets up the virtual environment that it needs, with the exact versions in
+# constraints.txt. Only `dist`, `lowest` and `newest` resolve versions afresh.
 PYTHON ?= python3
 VENV ?= .venv
 # Paths for `make test`, which by default runs all but the long tests.
@@ -14,7 +15,7 @@ LOWEST_TESTS = -m "not long" -k "not random_functions" tests/core $(patsubst %,t
 # pip compiles no bytecode here, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-long lint docs dist lowest bench
+.PHONY: run test test-long lint docs dist lowest newest pins bench
 
 run: $(VENV)/.examples $(VENV)/.experiments
 	@$(BIN)/python examples/train_flax.py
@@ -48,6 +49,18 @@ lowest: $(VENV)/.tools
 	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[experiments,examples,test]'
 	$(CACHED) $(VENV)-lowest/bin/$(PYTEST) $(LOWEST_TESTS)
 
+newest: $(VENV)/.tools
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-newest
+	$(BIN)/uv pip install --quiet --python $(VENV)-newest --refresh --editable '.[test]'
+	$(CACHED) $(VENV)-newest/bin/$(PYTEST) -m "not long" $(TESTS)
+
+# It needs no installed pins, so it works when they no longer fit pyproject.toml.
+pins: | $(BIN)/pip
+	$(INSTALL) --quiet uv
+	$(BIN)/uv pip compile pyproject.toml --quiet --upgrade --universal --python-version 3.11 \
+		--extra test --extra docs --extra bench --extra tools \
+		--no-annotate --custom-compile-command 'make pins' --output-file constraints.txt
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.training
 	$(BIN)/python -m benchmarks.step
@@ -62,6 +75,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp file for each extra of pyproject.toml.
-$(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(INSTALL) --quiet --editable '.[$*]'
+$(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --quiet --constraint constraints.txt --editable '.[$*]'
 	@touch $@
