@@ -10,6 +10,7 @@ __all__ = [
     "h_gd",
     "h_muon",
     "h_nag",
+    "h_soap",
     "ht_adam",
     "matrix_axes",
     "matrix_table",
@@ -38,6 +39,7 @@ if _typing.TYPE_CHECKING:
         h_gd,
         h_muon,
         h_nag,
+        h_soap,
         ht_adam,
         power_step,
     )

@@ -36,6 +36,19 @@ def within_one(name: str, value: Any) -> Scalar:
     return _scalar(name, value, -1, math.nextafter(1, 2), "a real number in [-1, 1]")
 
 
+def whole(name: str, value: Any, default: int, low: int, high: float = math.inf) -> int:
+    """A whole number that sets what is compiled, or `default` for None."""
+    static(name, value)
+    value = default if value is None else value
+    allowed = f"from {low} to {high}" if high < math.inf else f">= {low}"
+    message = f"{name} must be a whole number {allowed}, got {value!r}."
+    if not np.issubdtype(type(value), np.integer):
+        raise TypeError(message)
+    if not low <= value <= high:
+        raise ValueError(message)
+    return int(value)
+
+
 def static(name: str, value: Any) -> None:
     """Refuses the array that `optax.inject_hyperparams` makes of an argument."""
     if any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):

@@ -43,6 +43,14 @@ def widen(x: jax.Array) -> jax.Array:
     return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
 
 
+def varying_axes(x: Any) -> frozenset[Any]:
+    """The axes of an enclosing `jax.shard_map` along which `x` differs."""
+    kind = jax.typeof(x)
+    if hasattr(kind, "manual_axis_type"):
+        return kind.manual_axis_type.varying
+    return kind.vma  # Its name in JAX 0.8.
+
+
 def is_box(node: Any) -> bool:
     """Whether it wraps one value, as `nnx.Param` and Linen's `Partitioned` do."""
     children = jax.tree.leaves_with_path(node, lambda child: child is not node)

@@ -19,20 +19,38 @@ def descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformati
 def decay_weights(
     weight_decay: chex.Numeric, mask: Any = None
 ) -> optax.GradientTransformation:
-    """Unlike Optax's, it has no state with a mask, and needs no parameters at 0."""
+    """Unlike Optax's, it needs no parameters at 0, and its mask keeps no state and
+    allows gradients of `None`."""
     weight_decay = _checks.non_negative("weight_decay", weight_decay)
     if isinstance(weight_decay, float) and weight_decay == 0:
         return optax.identity()
-    tx = optax.add_decayed_weights(weight_decay, mask)
+
+    def decay(g: Any, p: Any, is_chosen: Any) -> Any:
+        return g + weight_decay * p if g is not None and is_chosen else g
 
     def update(updates: optax.Updates, params: Any) -> optax.Updates:
         if params is None:
             raise ValueError(
                 "weight_decay needs the parameters: call update(grads, state, params)."
             )
-        return tx.update(updates, tx.init(params), params)[0]
+        chosen = _read_mask(mask, params)
+        return jax.tree.map(decay, updates, params, chosen, is_leaf=_trees.is_frozen)
 
     return optax.stateless(update)
+
+
+def _read_mask(mask: Any, params: optax.Params) -> Any:
+    """Whether each leaf is chosen."""
+    # A mask that is shaped like an Equinox model is callable too.
+    if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
+        mask = mask(params)
+    try:
+        return jax.tree.broadcast(True if mask is None else mask, params)
+    except ValueError as error:
+        raise ValueError(
+            "mask must be a tree of booleans like the parameters, or a function that"
+            f" returns one. {error}"
+        ) from None
 
 
 def chain(*transforms: optax.GradientTransformation) -> optax.GradientTransformation:

@@ -55,7 +55,7 @@ def track_orbit() -> optax.GradientTransformation:
         # The norm has no derivative at 0, which is just where an orbit takes it.
         pair = jax.lax.stop_gradient((moves, state.last_update))
         totals = jax.tree.leaves(jax.tree.map(_wide_sum, *pair))
-        residual = _norm(totals, apart=_varying_axes(state.residual))
+        residual = _norm(totals, apart=_trees.varying_axes(state.residual))
         return updates, OrbitState(optax.safe_increment(state.count), moves, residual)
 
     return _trees.stable_dtypes(optax.GradientTransformation(init, update))
@@ -122,7 +122,7 @@ def _norm(leaves: list[jax.Array], apart: frozenset[Any]) -> jax.Array:
     dtype = _norm_dtype(leaves)
     sums: dict[frozenset[Any], Any] = {frozenset(): jnp.zeros([], dtype)}
     for x in leaves:
-        axes = _varying_axes(x) - apart
+        axes = _trees.varying_axes(x) - apart
         sums[axes] = sums.get(axes, 0) + jnp.sum((x * x.conj()).real.astype(dtype))
     return jnp.sqrt(
         sum(jax.lax.psum(s, tuple(sorted(axes, key=str))) for axes, s in sums.items())
@@ -132,11 +132,3 @@ def _norm(leaves: list[jax.Array], apart: frozenset[Any]) -> jax.Array:
 def _norm_dtype(leaves: list[jax.Array]) -> Any:
     double = any(jnp.finfo(x.dtype).bits == 64 for x in leaves)
     return jnp.float64 if double else jnp.float32
-
-
-def _varying_axes(x: Any) -> frozenset[Any]:
-    """The axes of an enclosing `jax.shard_map` along which `x` differs."""
-    kind = jax.typeof(x)
-    if hasattr(kind, "manual_axis_type"):
-        return kind.manual_axis_type.varying
-    return kind.vma  # Its name in JAX 0.8.

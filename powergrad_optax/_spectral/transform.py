@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from powergrad_optax import _checks, _trees
@@ -82,16 +81,8 @@ def scale_by_spectral_power(
 
 
 def checked_arguments(H: Any, ns_steps: Any) -> tuple[Any, int]:
-    _checks.static("ns_steps", ns_steps)
-    ns_steps = _DEFAULT_STEPS if ns_steps is None else ns_steps
-    message = (
-        f"ns_steps must be a whole number from 1 to {_MOST_STEPS}, got {ns_steps!r}."
-    )
-    if not np.issubdtype(type(ns_steps), np.integer):
-        raise TypeError(message)
-    if not 1 <= ns_steps <= _MOST_STEPS:
-        raise ValueError(message)
-    return H if callable(H) else _checks.within_one("H", H), int(ns_steps)
+    ns_steps = _checks.whole("ns_steps", ns_steps, _DEFAULT_STEPS, 1, _MOST_STEPS)
+    return H if callable(H) else _checks.within_one("H", H), ns_steps
 
 
 def tree_power(updates: Any, axes: Any, H: Any, count: Any, ns_steps: int) -> Any:

@@ -27,6 +27,9 @@ TRANSFORMATIONS = {
 # The tests' exponents run from 0 to 1.5, and a matrix's from -1 to 1.
 AFTER_MOMENTUM = {
     "h_muon": lambda H=0.5: pg.h_muon(0.01, H - 0.75),
+    # The bowl's gradient is diagonal in its bases, and a lower H would magnify the
+    # rounding off that diagonal. test_soap.py has gradients that turn.
+    "h_soap": lambda H=0.5: pg.h_soap(0.01, 0.75 + H / 6, precondition_frequency=2),
     "power_step": lambda H=0.5: pg.power_step(0.01, H),
 }
 SPECTRAL = {
@@ -95,6 +98,11 @@ def walk(tx, params, steps=3, state=None):
         updates, state = tx.update(optax.tree.scale(2, params), state, params)
         params = optax.apply_updates(params, updates)
     return params, state
+
+
+def started(tx, params):
+    """A state that has seen a gradient, since the first step of `h_soap` is zero."""
+    return walk(tx, params, 1)[1]
 
 
 def readings(state, params):

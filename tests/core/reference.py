@@ -50,3 +50,45 @@ def momenta(gradients, decay, nesterov=True):
     for g in np.asarray(gradients, float):
         m = decay * m + g
         yield g + decay * m if nesterov else m
+
+
+def soap(gradients, H, b1=0.95, b2=0.95, frequency=10, longest=1024, given=None):
+    """The steps of one leaf, before the rate. `H` may be a function of the count.
+
+    A factor's null space has no one basis. So `given` may hold, for each step, the
+    bases that it uses, with their vectors in columns.
+    """
+    gradients = np.asarray(gradients)
+    gradients = gradients.astype(np.result_type(gradients, float))
+    shape = gradients.shape[1:]
+    F = {axis: 0 for axis, n in enumerate(shape) if 2 <= n <= longest}
+    Q, m, v, steps = {}, 0, 0, np.zeros_like(gradients)
+
+    def times(matrices, x):
+        for axis, matrix in matrices.items():
+            x = np.apply_along_axis(matrix.dot, axis, x)
+        return x
+
+    for t, g in enumerate(gradients):
+        if t > 0:
+            Q = given[t] if given else Q
+            inverses = {axis: basis.conj().T for axis, basis in Q.items()}
+            m = b1 * m + (1 - b1) * g
+            v = b2 * v + (1 - b2) * abs(times(inverses, g)) ** 2
+            m_hat, v_hat = times(inverses, m) / (1 - b1**t), v / (1 - b2**t)
+            if np.any(v):
+                w = v_hat + 1e-8 * np.max(v_hat)
+                step = m_hat * w ** (((H(t) if callable(H) else H) - 1) / 2)
+                step *= np.linalg.norm(m_hat / np.sqrt(w)) / np.linalg.norm(step)
+                steps[t] = times(Q, step)
+        for axis in F:
+            rows = np.moveaxis(g, axis, 0).reshape(shape[axis], -1)
+            F[axis] = b2 * F[axis] + (1 - b2) * rows @ rows.conj().T
+            if t == 0:
+                Q[axis] = np.linalg.eigh(F[axis])[1][:, ::-1]
+            elif t % frequency == 0:
+                eigenvalues = np.diag(Q[axis].conj().T @ F[axis] @ Q[axis]).real
+                order = np.argsort(-eigenvalues, kind="stable")
+                v = np.take(v, order, axis)
+                Q = Q | {axis: np.linalg.qr(F[axis] @ Q[axis][:, order])[0]}
+    return steps

@@ -20,6 +20,7 @@ BUILDERS = [
     *(functools.partial(getattr(pg, name), learning_rate=0.1) for name in OPTIMIZERS),
     functools.partial(pg.power_step, learning_rate=0.1),
     functools.partial(pg.h_muon, learning_rate=0.1),
+    functools.partial(pg.h_soap, learning_rate=0.1),
     pg.scale_by_spectral_power,
 ]
 ADAMS = [pg.h_adam, pg.ht_adam, pg.h_amsgrad]
@@ -36,10 +37,11 @@ BAD["learning_rate"] = BAD_RATES
 
 @pytest.mark.parametrize("build", BUILDERS)
 def test_the_error_names_the_argument_the_value_and_the_range(build):
-    names = [name for name in inspect.signature(build).parameters if name in BAD]
+    arguments = inspect.signature(build).parameters
+    names = [name for name in arguments if name in BAD]
     assert names
     for name in names:
-        is_spectral = name == "H" and "ns_steps" in inspect.signature(build).parameters
+        is_spectral = name == "H" and {"ns_steps", "max_precond_dim"} & set(arguments)
         for value in (
             (*NEVER, -1.001, 1.001, jnp.array(2)) if is_spectral else BAD[name]
         ):
@@ -81,6 +83,30 @@ def test_float8_moments_are_checked_too(make):
     tx, zeros = make(0.1, eps=1e-4), jnp.zeros(2, jnp.float8_e4m3fn)
     with pytest.raises(ValueError, match=r"eps=.*float8"):
         jax.eval_shape(tx.update, zeros, tx.init(zeros))
+
+
+@pytest.mark.parametrize("name", ["precondition_frequency", "max_precond_dim"])
+def test_the_whole_numbers_of_h_soap(name):
+    for value in 0, -1, 4.0, np.inf, True, "4", [4]:
+        with pytest.raises((TypeError, ValueError), match=f"^{name} must be a whole"):
+            pg.h_soap(0.1, **{name: value})
+    with pytest.raises(TypeError, match=f'static_args="{name}"'):
+        optax.inject_hyperparams(pg.h_soap)(0.1, **{name: 4}).init(jnp.ones(2))
+    tx = optax.inject_hyperparams(pg.h_soap, static_args=name)(0.1, **{name: 4})
+    assert (run(tx, jnp.ones(2))[0] < 1).all()
+
+
+def test_a_schedule_of_H_that_leaves_its_range():
+    tx, x = pg.h_soap(0.1, optax.constant_schedule(-2)), jnp.ones(2)
+    with pytest.raises(ValueError, match=r"^H must .* got -2"):
+        tx.update(x, tx.init(x))
+
+
+@pytest.mark.parametrize("make", [pg.h_soap, pg.power_step])
+def test_a_mask_of_another_tree_is_named(make):
+    tx, params = make(0.1, weight_decay=0.1, mask={"c": True}), {"w": jnp.ones(2)}
+    with pytest.raises(ValueError, match=r"^mask must be a tree"):
+        tx.update(params, tx.init(params), params)
 
 
 @pytest.mark.parametrize("steps", [0, -1, 8, 100, 4.0, True, "4"])

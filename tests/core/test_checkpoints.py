@@ -36,6 +36,23 @@ def away_from_zero():
     return layer_params() | {"w": w + jnp.where(w < 0, -1, 1)}
 
 
+def square_params():
+    """A factor of full rank, or one short of it, has one basis on every machine."""
+    return {"w": layer_params()["w"][:4], "b": jnp.array([1.5, -0.5])}
+
+
+def turn_gradients():
+    """Adds another pattern at each step, so that no direction holds only rounding."""
+
+    def update(grads, count, params):
+        def turn(g):
+            return g + 3 * jnp.cos(count + jnp.arange(g.size).reshape(g.shape) ** 2)
+
+        return jax.tree.map(turn, grads), count + 1
+
+    return optax.GradientTransformation(lambda _: jnp.zeros([], int), update)
+
+
 # Each has its optimizer and its first parameters.
 CASES = {
     name: (
@@ -45,6 +62,10 @@ CASES = {
     for name in DESCENTS
 } | {
     "h_muon_int8": (pg.h_muon(0.01, -0.25, momentum_dtype=jnp.int8), away_from_zero),
+    "h_soap": (
+        optax.chain(turn_gradients(), pg.h_soap(0.1, precondition_frequency=2)),
+        square_params,
+    ),
     "power_step_int8": (
         pg.power_step(0.01, 0.1, momentum_dtype=jnp.int8),
         away_from_zero,
@@ -93,8 +114,9 @@ def test_stored_states_keep_their_meaning(name):
     saved, continued = resume(FIXTURES / name, name)
     assert not np.allclose(saved["params"]["w"], saved["later"]["w"])
     # Another processor or compiler may round differently.
-    chex.assert_trees_all_close(continued, saved["later"], rtol=1e-5)
-    chex.assert_trees_all_close(saved, snapshot(name), rtol=1e-5)
+    atol = 1e-5 if name == "h_soap" else 0  # A rotation mixes large and small entries.
+    chex.assert_trees_all_close(continued, saved["later"], rtol=1e-5, atol=atol)
+    chex.assert_trees_all_close(saved, snapshot(name), rtol=1e-5, atol=atol)
 
 
 def test_a_pickle_that_names_older_modules_loads():

@@ -28,6 +28,7 @@ from tests.core.cases import (
     readings,
     run,
     shared,
+    started,
     step,
     walk,
 )
@@ -91,8 +92,9 @@ def test_scan_and_cond_keep_dtypes(x64, name, dtype):
 def test_extra_arguments_are_ignored(name, chained):
     tx, params = BARE[name](), layer_params()
     tx = optax.chain(tx, optax.identity()) if chained else tx
-    got = tx.update(params, tx.init(params), params, value=1.0, unheard_of="x")
-    chex.assert_trees_all_equal(got, tx.update(params, tx.init(params), params))
+    state = started(tx, params)
+    got = tx.update(params, state, params, value=1.0, unheard_of="x")
+    chex.assert_trees_all_equal(got, tx.update(params, state, params))
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
@@ -113,16 +115,18 @@ def test_inject_hyperparams(name, dtype):
 
 def test_multi_steps_takes_the_power_of_the_mean(make):
     tx, params = optax.MultiSteps(make(), 2), layer_params()["w"]
-    update = jax.jit(tx.update)
-    _, state = update(optax.tree.scale(3, params), tx.init(params), params)
-    got, _ = update(optax.tree.scale(-1, params), state, params)
-    assert_close(got, make().update(params, make().init(params), params)[0])
+    update, state, plain = jax.jit(tx.update), tx.init(params), make().init(params)
+    for _ in range(2):
+        _, state = update(optax.tree.scale(3, params), state, params)
+        got, state = update(optax.tree.scale(-1, params), state, params)
+        want, plain = make().update(params, plain, params)
+        assert_close(got, want)
 
 
 def test_masked(make):
     tx, params = optax.masked(make(), {"w": True, "b": False}), layer_params()
-    got, _ = tx.update(params, tx.init(params), params)
-    want, _ = make().update(params, make().init(params), params)
+    got, _ = tx.update(params, started(tx, params), params)
+    want, _ = make().update(params, started(make(), params), params)
     assert_close(got, {"w": want["w"], "b": params["b"]})
 
 
@@ -147,11 +151,11 @@ def test_non_finite_gradients_stay_visible(make):
 
 
 def test_map_params_finds_the_parameter_shaped_state(make):
-    tx = make()
-    state = tx.init(layer_params())
-    marked = optax.tree.map_params(tx, lambda _: "found", state)
+    tx, params = make(), layer_params()
+    state, names = tx.init(params), {x.shape: name for name, x in params.items()}
+    marked = optax.tree.map_params(tx, lambda _, n: n, state, {"w": "w", "b": "b"})
     for mark, leaf in zip(*map(jax.tree.leaves, (marked, state)), strict=True):
-        assert isinstance(mark, str) == (leaf.ndim > 0)
+        assert (mark if isinstance(mark, str) else None) == names.get(leaf.shape)
 
 
 def test_init_under_eval_shape(make):
@@ -162,6 +166,8 @@ def test_init_under_eval_shape(make):
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("H", [0.5, 0.7])
+# The factors of `h_soap` sum over the shards, so it has test_sharded_soap.py.
+@pytest.mark.parametrize("name", [name for name in DESCENTS if name != "h_soap"])
 def test_sharding_is_kept_without_communication(name, make, H, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
     tx, plain = make(H), {"w": layer_params()["w"]}
@@ -199,7 +205,8 @@ def test_inside_shard_map(name):
         return params, state, readings(state, params)
 
     def specs(tree):
-        return jax.tree.map(lambda x: P("x", "y") if x.ndim >= 2 else P(), tree)
+        split = P() if name == "h_soap" else P("x", "y")  # It needs whole leaves.
+        return jax.tree.map(lambda x: split if x.ndim >= 2 else P(), tree)
 
     moved, state = walk(tx, params)
     want = moved, state, readings(state, moved)
@@ -220,7 +227,10 @@ def test_init_takes_abstract_parameters_and_their_sharding(make, axis_type):
         state = make().init(shapes)
     chex.assert_trees_all_equal(jax.device_get(state), want, strict=True)
     for leaf in jax.tree.leaves(state):
-        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(sharding, 2)
+        if leaf.shape in [(), (8, 8), (4, 4)]:  # A count, a factor or a basis.
+            assert leaf.sharding.is_fully_replicated
+        else:
+            assert leaf.sharding.is_equivalent_to(sharding, 2)
 
 
 def test_export_with_symbolic_sizes(name):
@@ -232,10 +242,13 @@ def test_export_with_symbolic_sizes(name):
 
     shapes = jax.export.symbolic_args_specs(params, {"w": "n, m", "b": "k"})
     export = jax.export.export(jax.jit(steps))
-    if name in ON_MATRICES:  # The reading and the shorter side depend on the sizes.
+    # The sizes decide the reading, the shorter side, and which axes get a basis.
+    if name in (*ON_MATRICES, "h_soap"):
         with pytest.raises(Exception, match="Symbolic dimension comparison"):
             export(shapes)
-        shapes = jax.export.symbolic_args_specs(params, {"w": "_, _", "b": "k"})
+        long = "k + 1024" if name == "h_soap" else "k"
+        params["b"] = jnp.resize(params["b"], 1030)
+        shapes = jax.export.symbolic_args_specs(params, {"w": "_, _", "b": long})
     assert_close(export(shapes).call(params), steps(params))
 
 
@@ -331,6 +344,9 @@ def test_integer_parameters_with_float0_gradients(name):
     tx = BARE[name]()
     params = {"n": jnp.ones((4, 4, 4), int), "x": layer_params()["w"]}
     grads = jax.grad(lambda p: bowl(p["x"]), allow_int=True)(params)
-    updates, _ = tx.update(grads, tx.init(params), params)
-    assert updates["n"].dtype == jax.dtypes.float0
-    assert_close(updates["x"], tx.update(grads["x"], tx.init(params["x"]))[0])
+    state, alone = tx.init(params), tx.init(params["x"])
+    for _ in range(2):
+        updates, state = tx.update(grads, state, params)
+        want, alone = tx.update(grads["x"], alone)
+        assert updates["n"].dtype == jax.dtypes.float0
+        assert_close(updates["x"], want)

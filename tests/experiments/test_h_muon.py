@@ -1,4 +1,4 @@
-"""`h_muon` and `power_step` in sweeps and trials."""
+"""`h_muon`, `h_soap` and `power_step` in sweeps and trials."""
 
 import functools
 import math

@@ -92,16 +92,16 @@ def _defaults() -> dict[str, Entry]:
     return entries | _adam_rivals()
 
 
-def _muon_variants(factory: Factory) -> dict[str, Entry]:
-    """H = 0 is Muon, and so stands for no power. An H of the user's own is added."""
-    plain = "h-muon, H=0"
+def _exponent_variants(factory: Factory, label: str) -> dict[str, Entry]:
+    """H = 0 is Muon or SOAP, and so stands for no power. The user's own H is added."""
+    plain = f"{label}, H=0"
     entries = {
         "adam": _entry(optax.adam),
         plain: _entry(functools.partial(factory, H=0)),
     }
     own = getattr(factory, "keywords", {}).get("H", 0)
     for H in *_SPECTRAL_EXPONENTS, own:
-        name = "h-muon, H scheduled" if callable(H) else f"h-muon, H={H:g}"
+        name = f"{label}, H scheduled" if callable(H) else f"{label}, H={H:g}"
         powered = _entry(functools.partial(factory, H=H))
         entries.setdefault(name, powered._replace(without_power=plain))
     return entries | _adam_rivals()
@@ -118,9 +118,9 @@ def _adam_rivals() -> dict[str, Entry]:
 
 def _variants(factory: Factory) -> dict[str, Entry]:
     function = factory.func if isinstance(factory, functools.partial) else factory
-    if function is pg.h_muon:
-        return _muon_variants(factory)
     name, plain = getattr(function, "__name__", ""), _entry(factory)
+    if function is pg.h_muon or function is pg.h_soap:
+        return _exponent_variants(factory, name.replace("_", "-"))
     name = name if name.isidentifier() else "factory"
     entries = {name: plain}
     for H in _EXPONENTS:

@@ -1,0 +1,128 @@
+"""`h_soap` on a mesh, and under `shard_map`."""
+
+import chex
+import flax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import powergrad_optax as pg
+
+# The factors have full rank, so that rounding cannot choose their bases.
+SHAPES = {"square": (8, 8), "stack": (4, 4, 2), "long": (16, 4), "bias": (2,), "s": ()}
+SPECS = {
+    "square": P("x", "y"),
+    "stack": P("x", None, "y"),
+    "long": P(("x", "y")),
+    "bias": P("y"),
+    "s": P(),
+}
+TX = pg.h_soap(1.0, weight_decay=0.1, precondition_frequency=2, max_precond_dim=8)
+AXIS_TYPES = [AxisType.Auto, AxisType.Explicit]
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+    return {name: rng.standard_normal(shape, "f") for name, shape in SHAPES.items()}
+
+
+def six_steps(update, place=lambda x: x):
+    params = place(draw(0))
+    state = TX.init(params)
+    for t in range(6):
+        updates, state = update(place(draw(t)), state, params)
+    return updates, state
+
+
+def assert_unsharded_result(updates):
+    want, _ = six_steps(TX.update)
+    chex.assert_trees_all_close(*jax.device_get((updates, want)), atol=1e-3)
+
+
+@pytest.mark.parametrize("axis_type", AXIS_TYPES)
+def test_sharded_parameters_give_the_unsharded_result(axis_type):
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(axis_type,) * 2)
+    shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
+    with jax.set_mesh(mesh):
+        params = jax.device_put(draw(0), shardings)
+        # A compiled step takes its own state back only if the shardings stay.
+        compiled = jax.jit(TX.update).lower(params, TX.init(params), params).compile()
+        updates, state = six_steps(compiled, lambda x: jax.device_put(x, shardings))
+    assert_unsharded_result(updates)
+    for tree in updates, state[0].mu, state[0].nu:
+        for name, leaf in tree.items():
+            assert leaf.sharding.is_equivalent_to(shardings[name], leaf.ndim)
+
+
+@pytest.mark.parametrize("axis_type", AXIS_TYPES)
+def test_sharded_arrays_with_no_current_mesh(axis_type):
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(axis_type,) * 2)
+    shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
+    update = jax.jit(TX.update)
+    assert_unsharded_result(
+        six_steps(update, lambda x: jax.device_put(x, shardings))[0]
+    )
+
+
+def test_optax_s_recipe_for_the_shardings_of_a_state():
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
+    specs = optax.tree.map_params(
+        TX,
+        lambda _, spec: spec,
+        jax.eval_shape(TX.init, draw(0)),
+        SPECS,
+        transform_non_params=lambda _: P(),
+    )
+    with jax.set_mesh(mesh):
+        updates, state = six_steps(jax.jit(TX.update, out_shardings=(SPECS, specs)))
+    assert_unsharded_result(updates)
+    assert state[0].nu["square"].sharding.spec == SPECS["square"]
+
+
+@pytest.mark.parametrize("axis_type", AXIS_TYPES)
+def test_shard_map_with_whole_leaves_and_a_split_batch(axis_type):
+    def update(grads, state, params):
+        share = (jax.lax.axis_index("x") + 1) / 1.5
+        mean = jax.lax.pmean(optax.tree.scale(share, grads), "x")
+        return TX.update(mean, state, params)
+
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(axis_type,))
+    with jax.set_mesh(mesh):
+        mapped = jax.jit(jax.shard_map(update, in_specs=P(), out_specs=P()))
+        updates, _ = six_steps(mapped)
+    assert_unsharded_result(updates)
+
+
+@pytest.mark.parametrize("split", ["gradient", "state"])
+def test_shard_map_refuses_blocks_of_a_leaf(split):
+    def update(block):
+        grads = {"w": block if split == "gradient" else jnp.ones(block.shape)}
+        return TX.update(grads, TX.init({"w": block}), {"w": block})[0]
+
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+    mapped = jax.shard_map(update, mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+    with pytest.raises(ValueError, match=r"whole leaves.*\['w'\].*\['x'\].*jax\.jit"):
+        jax.jit(mapped)(jnp.ones((8, 4)))
+
+
+@pytest.mark.parametrize("axis_type", AXIS_TYPES)
+def test_nnx_variables_with_sharding_annotations(axis_type):
+    if axis_type == AxisType.Explicit and flax.__version__ == "0.12.0":
+        pytest.skip("This Flax cannot build the model under an explicit mesh.")
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(axis_type,) * 2)
+    init = nnx.with_partitioning(nnx.initializers.normal(1.0), ("x", "y"))
+    train = nnx.jit(lambda m, o: o.update(m, nnx.state(m)))
+    with jax.set_mesh(mesh):
+        model = nnx.Linear(4, 6, kernel_init=init, rngs=nnx.Rngs(0))
+        before = np.asarray(model.kernel[...])
+        optimizer = nnx.Optimizer(model, pg.h_soap(1.0, 1), wrt=nnx.Param)
+        for _ in range(2):
+            train(model, optimizer)
+    # In the gradient's own bases, each of its four singular values steps by 1.
+    step = 2 * before / np.linalg.norm(before)
+    np.testing.assert_allclose(model.kernel[...], before - step, atol=1e-4)
