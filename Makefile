@@ -65,6 +65,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.training
 	$(BIN)/python -m benchmarks.step
 	$(BIN)/python -m benchmarks.matrices
+	$(BIN)/python -m benchmarks.soap
 	$(BIN)/python -m benchmarks.sweep
 	$(BIN)/python -m benchmarks.trial
 	$(BIN)/python -m benchmarks.advice

@@ -5,6 +5,8 @@ Its gradients are exact, which is where the power can pay. Two rivals run beside
 default Adam: Adam with h_adam's b2, and Adam with both of its decays tuned, which
 does at least as well as the power of each component (docs/evidence-numbers.md).
 `h_muon` takes the power of each layer's singular values instead (docs/matrices.md).
+`h_soap` takes it along the steep and flat directions that SOAP learns, and at H = 0 is
+SOAP itself (docs/soap.md).
 """
 
 import argparse
@@ -28,6 +30,8 @@ OPTIMIZERS = {
     "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0391),
     "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0364),
     "h_muon": (pg.h_muon, 0.0119),
+    "h_soap, H=0": (functools.partial(pg.h_soap, H=0), 0.00364),
+    "h_soap": (pg.h_soap, 0.00898),
 }
 
 # The equation is u'' + 4u' + 404u = 0, with u = 1 and u' = 0 at the start.
@@ -106,13 +110,16 @@ def main(argv: list[str] | None = None) -> None:
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.5), layout="constrained")
     left.plot(TIMES, TRUTH, color="0.85", linewidth=6, label="true solution")
-    print(f"A Flax network solves an equation. Its error at step {STEPS}:", flush=True)
+    print(
+        f"A Flax network solves an equation. Relative error at step {STEPS}:",
+        flush=True,
+    )
     for name, (make, rate) in OPTIMIZERS.items():
         tx = make(schedule(rate))
         runs = sorted((train(tx, seed) for seed in args.seeds), key=lambda r: r[1][-1])
         (_, best), (model, median), (_, worst) = runs[0], runs[len(runs) // 2], runs[-1]
-        spread = f"from {best[-1]:.2%} to {worst[-1]:.2%}"
-        print(f"  {name:17} median {median[-1]:6.2%}, {spread}", flush=True)
+        spread = f"from {best[-1]:.1e} to {worst[-1]:.1e}"
+        print(f"  {name:17} median {median[-1]:.1e}, {spread}", flush=True)
         [line] = left.plot(TIMES, model(TIMES), label=name)
         steps, curves = range(CHUNK, STEPS + 1, CHUNK), np.array([r[1] for r in runs])
         right.semilogy(steps, curves.T, color=line.get_color(), linewidth=0.8)

@@ -19,16 +19,16 @@ def test_the_true_solution_has_no_loss():
 
 @pytest.mark.long
 def test_the_power_beats_default_adam_on_other_seeds(tmp_path, capsys, monkeypatch):
-    names = "Adam", "h_adam, H=0.75", "h_muon"
-    three = {name: train_flax.OPTIMIZERS[name] for name in names}
-    monkeypatch.setattr(train_flax, "OPTIMIZERS", three)
+    names = "Adam", "h_adam, H=0.75", "h_muon", "h_soap, H=0", "h_soap"
+    some = {name: train_flax.OPTIMIZERS[name] for name in names}
+    monkeypatch.setattr(train_flax, "OPTIMIZERS", some)
     picture = tmp_path / "new" / "learnt.png"
     train_flax.main(["--seeds", *"56789", "--picture", str(picture)])
     pyplot.close("all")
-    medians = re.findall(r"median +([\d.]+)%", capsys.readouterr().out)
-    adam, power, spectral = map(float, medians)
+    medians = re.findall(r"median (\S+),", capsys.readouterr().out)
+    adam, power, spectral, soap, h_soap = map(float, medians)
     assert power < adam / 2
-    assert spectral < power
+    assert h_soap < soap < spectral < power
     assert pyplot.imread(picture).std() > 0
 
 

@@ -49,17 +49,24 @@ def factor_of(g: jax.Array, axis: int) -> jax.Array:
     return _product(g, g.conj(), (others, others))
 
 
+def start(factor: jax.Array, identity: jax.Array) -> jax.Array:
+    """The basis that replaces the identity."""
+    # This changes no eigenvector. XLA would lift a result that did not depend on the
+    # old basis out of the loop that makes it rare, and compute it at every step.
+    return _eigenbasis(factor + jnp.finfo(factor.dtype).tiny * identity)
+
+
 @jax.custom_jvp
-def eigenbasis(factor: jax.Array) -> jax.Array:
+def _eigenbasis(factor: jax.Array) -> jax.Array:
     return jnp.linalg.eigh(factor)[1].T[::-1]
 
 
-@eigenbasis.defjvp
+@_eigenbasis.defjvp
 def _eigenbasis_jvp(
     primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     """JAX's own rule divides by zero at equal eigenvalues, which every vector has."""
-    basis = eigenbasis(*primals)
+    basis = _eigenbasis(*primals)
     factor, change = (
         _product(basis.conj(), _product(x, basis, (1, 1)), 1)
         for x in (*primals, *tangents)
@@ -94,8 +101,8 @@ def map_in_stacks(f: Callable[..., Any], tree: Any, *others: Any) -> Any:
     for i, matrix in enumerate(matrices):
         alike[matrix.shape, matrix.dtype].append(i)
     for group in alike.values():
-        for start in range(0, len(group), _TALLEST):
-            some = group[start : start + _TALLEST]
+        for first in range(0, len(group), _TALLEST):
+            some = group[first : first + _TALLEST]
             results |= zip(some, _map_stack(f, [calls[i] for i in some]), strict=True)
     return structure.unflatten(results[i] for i in range(len(matrices)))
 

@@ -41,7 +41,6 @@ def first_leaf(p: Any, longest: int) -> Leaf:
     )
 
 
-@functools.partial(jax.jit, static_argnames="frequency")
 def update(
     gradients: list[Any],
     leaves: list[Leaf],
@@ -117,7 +116,8 @@ def _squares(x: jax.Array) -> jax.Array:
 
 
 def _start_bases(leaves: list[Leaf]) -> list[Leaf]:
-    found = bases.map_in_stacks(bases.eigenbasis, [leaf.factors for leaf in leaves])
+    factors, old = [x.factors for x in leaves], [x.bases for x in leaves]
+    found = bases.map_in_stacks(bases.start, factors, old)
     return [leaf._replace(bases=x) for leaf, x in zip(leaves, found, strict=True)]
 
 

@@ -1,13 +1,15 @@
 """The rule of `h_soap` as an Optax transformation, on any tree and any mesh."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
 
 from powergrad_optax import _checks, _trees
 from powergrad_optax._soap import rule
@@ -65,15 +67,9 @@ def scale_by_soap(
             _trees.where_frozen(updates, nones, updates)
         )
         exponent = _checks.within_one("H", H(state.count)) if callable(H) else H
-        advance = functools.partial(rule.update, frequency=frequency)
-        results = _on_any_mesh(
-            advance,
-            gradients,
-            list(map(rule.Leaf, *fields)),
-            state.count,
-            exponent,
-            b1,
-            b2,
+        leaves = list(map(rule.Leaf, *fields))
+        results = _update_on_any_mesh(
+            gradients, leaves, state.count, exponent, b1, b2, frequency=frequency
         )
         steps = structures[0].unflatten(step for step, _ in results)
         count, leaves = optax.safe_increment(state.count), [x for _, x in results]
@@ -98,13 +94,32 @@ def _to_state(
     return ScaleBySoapState(count, *fields)
 
 
-def _on_any_mesh(f: Callable[..., Any], gradients: Any, leaves: Any, *rest: Any) -> Any:
-    """An explicit mesh would refuse a product over a sharded axis."""
+@functools.partial(jax.jit, static_argnames="frequency")
+def _update_on_any_mesh(
+    gradients: list[Any], leaves: list[rule.Leaf], *numbers: Any, frequency: int
+) -> list[tuple[Any, rule.Leaf]]:
+    update: Any = functools.partial(rule.update, frequency=frequency)
     pairs = list(zip(gradients, leaves, strict=True))
-    shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, pairs)
-    if axes := {a for s in jax.tree.leaves(shardings) for a in s.mesh.explicit_axes}:
-        f = jax.sharding.auto_axes(f, axes=tuple(axes), out_sharding=shardings)
-    return f(gradients, leaves, *rest)
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(pairs))
+    mesh = max(meshes, key=lambda mesh: len(mesh.axis_names))
+    if mesh.explicit_axes:  # They would refuse a product over a sharded axis.
+        kept = jax.tree.map(
+            lambda x: NamedSharding(mesh, jax.typeof(x).sharding.spec), pairs
+        )
+        update = jax.sharding.auto_axes(
+            update, axes=mesh.explicit_axes, out_sharding=kept
+        )
+    results = update(gradients, leaves, *numbers)
+    if mesh.auto_axes:
+        # XLA would split the factors, and a compiled step then refuse its own state.
+        whole = functools.partial(
+            lax.with_sharding_constraint, shardings=NamedSharding(mesh, P())
+        )
+        results = [
+            (step, x._replace(factors=whole(x.factors), bases=whole(x.bases)))
+            for step, x in results
+        ]
+    return results
 
 
 def _refuse_blocks(gradients: Any) -> None:

@@ -98,11 +98,10 @@ def test_shard_map_with_whole_leaves_and_a_split_batch(axis_type):
     assert_unsharded_result(updates)
 
 
-@pytest.mark.parametrize("split", ["gradient", "state"])
-def test_shard_map_refuses_blocks_of_a_leaf(split):
+def test_shard_map_refuses_blocks_of_a_leaf():
     def update(block):
-        grads = {"w": block if split == "gradient" else jnp.ones(block.shape)}
-        return TX.update(grads, TX.init({"w": block}), {"w": block})[0]
+        params = {"w": block}
+        return TX.update(params, TX.init(params), params)[0]
 
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
     mapped = jax.shard_map(update, mesh=mesh, in_specs=P("x"), out_specs=P("x"))

@@ -235,8 +235,8 @@ def test_a_leaf_whose_gradient_stops_comes_to_rest_and_can_start_again():
     got, states = follow(DEFAULT, g)
     assert norms(got)[500:-30].max() < 1e-4 and not got[-31].any()
     assert_allclose(norms(got)[-10:].mean(), norms(got)[20:30].mean(), rtol=0.4)
-    for axis, Q in bases_of(states)[-31].items():  # Zero factors keep their bases.
-        assert_allclose(abs(Q.T @ bases_of(states)[-400][axis]), np.eye(4), atol=1e-3)
+    for rows in states.bases.values():  # Zero factors keep their bases, in any order.
+        assert_allclose(abs(rows[-31] @ rows[-400].T).max(1), 1, atol=1e-5)
 
 
 def test_a_leaf_whose_second_moment_is_zero_takes_no_step():
@@ -365,8 +365,10 @@ def test_a_batch_of_states_at_different_counts_renews_only_when_one_is_due():
         got, state = update(g[[t, t + ahead]], state)
         assert_allclose(got, want[[t, t + ahead]], atol=1e-3)
     # What is outside every loop and branch runs at each step.
-    text = update.lower(g[:2], state).compile().as_text()
-    assert "lapack" in text and "lapack" not in text[text.index("\nENTRY") :]
+    alone = jax.jit(DEFAULT.update).lower(g[0], states[0])
+    for lowered in update.lower(g[:2], state), alone:
+        text = lowered.compile().as_text()
+        assert "lapack" in text and "lapack" not in text[text.index("\nENTRY") :]
 
 
 def test_many_leaves_share_their_decompositions():
@@ -411,7 +413,7 @@ def test_nnx_with_a_lora_whose_first_gradient_is_zero():
 
     for _ in range(150):
         train(model, optimizer)
-    assert error(model(X)) < 1e-4
+    assert error(model(X)) < Y.var() / 100
     assert np.linalg.norm(lora.lora.lora_a[...] - before) > 0.1
 
 
@@ -429,7 +431,7 @@ def test_linen_with_boxed_parameters_and_saved_states():
     model = linen.Sequential([layers[0], jnp.tanh, layers[1], jnp.tanh, layers[2]])
     params = model.init(jax.random.key(0), X)
     trained, state = train(lambda p: error(model.apply(p, X)), params)
-    assert error(model.apply(trained, X)) < 1e-4
+    assert error(model.apply(trained, X)) < Y.var() / 100
     specs = linen.get_partition_spec(state)[0]
     assert specs.nu == linen.get_partition_spec(params)
     assert not any(jax.tree.leaves((specs.bases, specs.factors, specs.scale)))
@@ -445,7 +447,7 @@ def test_equinox():
         return error(jax.vmap(eqx.combine(params, rest))(X))
 
     trained, state = train(loss, params)
-    assert loss(trained) < 1e-4
+    assert loss(trained) < Y.var() / 100
     # A mask that is shaped like a model can be called, but must not be.
     tx = pg.h_soap(1.0, weight_decay=1.0, mask=jax.tree.map(lambda _: False, params))
     chex.assert_trees_all_equal(

@@ -1,4 +1,4 @@
-"""`h_muon`, `h_soap` and `power_step` in sweeps and trials."""
+"""`h_muon` and `power_step` in sweeps and trials, and the exponents of `h_soap`."""
 
 import functools
 import math
@@ -71,19 +71,22 @@ def test_a_trial_reads_a_model_as_a_plain_loop_does():
 
 @pytest.mark.parametrize(
     ("keywords", "more"),
-    [({}, []), ({"momentum": 0.5, "H": -0.5}, []), ({"H": -0.75}, ["h-muon, H=-0.75"])],
+    [({}, []), ({"b1": 0.5, "H": -0.5}, []), ({"H": -0.75}, ["h-muon, H=-0.75"])],
 )
-def test_a_bare_h_muon_compares_its_exponents(keywords, more):
-    factory = functools.partial(pg.h_muon, **keywords) if keywords else pg.h_muon
+@pytest.mark.parametrize("kind", ["muon", "soap"])
+def test_a_bare_factory_compares_its_exponents(kind, keywords, more):
+    make = getattr(pg, f"h_{kind}")
+    names = [name.replace("muon", kind) for name in NAMES + more]
+    factory = functools.partial(make, **keywords) if keywords else make
     entries = pickle.loads(pickle.dumps(optimizers.read_entries(factory, False)))
-    assert list(entries) == NAMES + more
+    assert list(entries) == names
     assert entries["adam"].factory is optax.adam
     for name, H in zip(list(entries)[1:], [0, -0.25, -0.5, -0.75], strict=False):
         entry = entries[name]
-        assert entry.factory.func is pg.h_muon
+        assert entry.factory.func is make
         assert entry.factory.keywords == keywords | {"H": H}
-        assert entry.without_power == (NAMES[1] if H else "")
-        assert entry.code.startswith("pg.h_muon(") and f"H={H}" in entry.code
+        assert entry.without_power == (names[1] if H else "")
+        assert entry.code.startswith(f"pg.h_{kind}(") and f"H={H}" in entry.code
     assert len(optimizers.read_entries(factory, True)) == len(entries) + 2
 
 

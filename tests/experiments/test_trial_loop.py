@@ -205,6 +205,16 @@ def test_in_a_file_progress_is_a_line_for_each_run(capsys, monkeypatch):
     assert lines[-1].endswith("00:00 left.")
 
 
+def test_quick_runs_do_not_flood_a_file(capsys, monkeypatch):
+    for show, want in (None, [2, 4, 8, 16, 32, 64, 124, 184]), (True, range(1, 200)):
+        monkeypatch.setattr(progress.time, "monotonic", itertools.count().__next__)
+        with progress.run_counter(show) as count:
+            for left in range(199, 0, -1):  # A run takes a second.
+                count("", left)
+        lines = capsys.readouterr().err.splitlines()
+        assert [int(line.split()[1]) for line in lines] == list(want)
+
+
 def test_in_a_terminal_progress_is_a_bar(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     loop(progress=True)

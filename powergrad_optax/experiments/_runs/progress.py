@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from tqdm import tqdm
 
 _DELAY = 2  # Unless progress is asked for, work of fewer seconds shows none.
+# Unless it is asked for, the wait between lines doubles, up to this many seconds.
+_LONGEST_WAIT = 60
 
 
 def progress_bar(total: int, show: bool | None, unit: str) -> tqdm:
@@ -25,13 +27,15 @@ def progress_bar(total: int, show: bool | None, unit: str) -> tqdm:
 @contextlib.contextmanager
 def run_counter(show: bool | None) -> Iterator[Callable[[str, int], None]]:
     """Gives a function to call after each run, with its outcome and the runs left."""
-    began, numbers = time.monotonic(), itertools.count(1)
+    began, numbers, due = time.monotonic(), itertools.count(1), _DELAY
 
     def count(outcome: str, left: int) -> None:
+        nonlocal due
         done, elapsed = next(numbers), time.monotonic() - began
         bar.total = done + left
         bar.update()
-        if not _is_watched() and (elapsed >= _DELAY if show is None else show):
+        if not _is_watched() and (elapsed >= due if show is None else show):
+            due = elapsed + min(elapsed, _LONGEST_WAIT)
             rest = tqdm.format_interval(elapsed / done * left)
             line = f"Run {done} of about {done + left}: {outcome}; {rest} left."
             print(line, file=sys.stderr, flush=True)

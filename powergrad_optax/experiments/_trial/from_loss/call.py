@@ -73,7 +73,8 @@ def trial(
             `factory(learning_rate=schedule)`. The first is the baseline. One bare
             factory is compared with itself behind the power, with H = 0.5, 0.75 and
             1.2. By default: Adam, Adam with b2 = 0.99, and `h_adam` with those H.
-            A bare `h_muon` is compared with Adam, at H = 0, -0.25 and -0.5.
+            A bare `h_muon` or `h_soap` is compared with Adam, at H = 0, -0.25 and
+            -0.5.
         schedule: `schedule(rate, steps)` returns an Optax schedule. By default it
             rises from 0 over a twentieth of the steps, and falls linearly to 0.
         seeds: How many fresh seeds run at each final rate; from 2 to 10,000.
@@ -81,7 +82,8 @@ def trial(
         checkpoint: A folder that keeps finished runs. The same call resumes from it,
             and so does one with other `seeds` or `max_runs`, or appended optimizers.
         progress: Whether to show it on stderr: as a bar in a terminal or a notebook,
-            and elsewhere as a line for each run. By default, after two seconds.
+            and elsewhere as a line for each run. By default it starts after two
+            seconds, and the lines thin out to one a minute.
         threads: How many runs are made at once. By default, one for each core or
             accelerator.
         mesh: Devices to share the runs among. If it spans processes, all must make

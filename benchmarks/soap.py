@@ -1,0 +1,108 @@
+"""`h_soap` beside the study's plain SOAP and Adam: time, compilation and memory.
+
+Run `python -m benchmarks.soap [update] [compilation] [training]`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+import powergrad_optax as pg
+from benchmarks.matrices import blocks
+from benchmarks.step import RATE, compile_step, gradients
+from benchmarks.timing import header, interleave, main, ratio, row
+from studies.matrices import soap, workloads
+
+PLAIN, OURS, DEFAULT = "plain SOAP", "h_soap", "h_soap at its default"
+PERIOD = 10
+OPTIMIZERS = {
+    "Adam": optax.adam(RATE),
+    PLAIN: soap.soap(RATE, period=PERIOD),
+    OURS: pg.h_soap(RATE, max_precond_dim=soap.LONGEST),
+    DEFAULT: pg.h_soap(RATE),
+}
+
+
+def compile_update(name: str, grads: list[jax.Array]) -> tuple[Any, int, float]:
+    return compile_step(OPTIMIZERS[name], lambda _, grads: grads, grads, grads)
+
+
+def take_period(step: Callable[[], Any]) -> Any:
+    """One renewal of the bases, which comes early, and the steps until the next."""
+    for _ in range(PERIOD - 1):
+        step()
+    return step()
+
+
+def time_periods(steps: dict[str, Any], rounds: int) -> dict[str, np.ndarray]:
+    """Seconds for each step."""
+    calls = {name: functools.partial(take_period, x) for name, x in steps.items()}
+    return {name: t / PERIOD for name, t in interleave(calls, rounds).items()}
+
+
+def check_agreement() -> None:
+    """At H = 0 both are SOAP, but for their damping."""
+    grads, found = gradients([(8, 8)] * 25), []
+    for tx in OPTIMIZERS[PLAIN], pg.h_soap(RATE, H=0):
+        state, update = tx.init(grads[0]), jax.jit(tx.update)
+        for g in grads:
+            updates, state = update(g, state, g)
+        found.append(updates)
+    np.testing.assert_allclose(*found, atol=RATE / 100)
+
+
+def update() -> None:
+    check_agreement()
+    header("update alone", PLAIN, f"its time ÷ that of {OURS}", f"of {DEFAULT}")
+    for label, grads, rounds in [
+        ("Four layers of width 64", gradients([(64, 64), (64,)] * 4), 400),
+        ("The same without biases", gradients([(64, 64)] * 4), 400),
+        ("A block of width 256", blocks(256), 25),
+        ("A block of width 768", blocks(768), 5),
+    ]:
+        names = PLAIN, OURS, DEFAULT
+        t = time_periods({x: compile_update(x, grads)[0] for x in names}, rounds)
+        plain = f"{np.median(t[PLAIN]) * 1e3:.2f} ms"
+        row(label, plain, ratio(t[PLAIN], t[OURS]), ratio(t[PLAIN], t[DEFAULT]))
+
+
+def compilation() -> None:
+    """The scratch is what XLA plans for an update, in bytes for each parameter."""
+    header("24 blocks of width", PLAIN, f"{OURS} ÷ it", "its scratch", "ours")
+    for width in 64, 256:
+        grads = blocks(width, 24)
+        rounds = [
+            [compile_update(x, grads)[1:] for x in (PLAIN, OURS)] for _ in range(3)
+        ]
+        scratch, (plain, ours) = np.transpose(rounds)
+        sizes = (f"{x[0] / optax.tree.size(grads):.0f}" for x in scratch)
+        row(width, f"{np.median(plain):.1f} s", ratio(ours, plain), *sizes)
+
+
+def whole_steps() -> None:
+    """Of a physics-informed network, with three hidden layers and 512 points."""
+    names = "Adam", PLAIN, DEFAULT
+    header("whole step, width", "Adam", f"{PLAIN} ÷ it", f"{OURS} ÷ it", "its state")
+    for widening, rounds in (2, 60), (8, 10):
+        problem = workloads.helmholtz(widening)
+        params, points = problem.init(jax.random.key(0)), jax.device_put(problem.data)
+        gradient = functools.partial(jax.grad(problem.loss), key=None)
+        steps = {
+            x: compile_step(OPTIMIZERS[x], gradient, params, points)[0] for x in names
+        }
+        t = time_periods(steps, rounds)
+        state = sum(x.nbytes for x in jax.tree.leaves(steps[DEFAULT]()[1]))
+        row(
+            32 * widening,
+            f"{np.median(t['Adam']) * 1e3:.1f} ms",
+            *(ratio(t[x], t["Adam"]) for x in names[1:]),
+            f"{state / optax.tree.size(params):.0f} bytes a parameter",
+        )
+
+
+if __name__ == "__main__":
+    main({"update": update, "compilation": compilation, "training": whole_steps})
