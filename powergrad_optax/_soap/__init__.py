@@ -1,4 +1,4 @@
-"""The power in a learnt basis: the bases, one leaf's step, and the transformation."""
+"""The power in a learnt basis. The method is in `rule.py`."""
 
 from powergrad_optax._soap.transform import scale_by_soap
 

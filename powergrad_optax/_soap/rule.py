@@ -1,4 +1,4 @@
-"""The rule of `h_soap`, for a list of leaves. docs/method.md writes it out."""
+"""The rule of `h_soap`, for a list of leaves. docs/method.md has its four steps."""
 
 import functools
 from collections.abc import Callable
@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 
 from powergrad_optax._soap import bases
 
 # Flatter directions hold little but float32's rounding, which must get no long step.
 _DAMPING = 1e-8
+
+Power = Callable[[jax.Array], jax.Array]
 
 
 class Leaf(NamedTuple):
@@ -45,29 +48,30 @@ def update(
     gradients: list[Any],
     leaves: list[Leaf],
     count: jax.Array,
-    H: Any,
+    power: Power,
     b1: Any,
     b2: Any,
     frequency: int,
-) -> list[tuple[Any, Leaf]]:
-    """Each leaf's step and what it keeps. A gradient of `None` is its own step."""
-    # The bases change before a step and not after the last, so XLA need not copy them.
+) -> tuple[list[Any], list[Leaf]]:
+    """The steps, and what the leaves keep. A gradient of `None` is its own step."""
+    # The bases change at the start of a step. At its end, XLA would have to copy them.
     is_due = (count > 1) & ((count - 1) % frequency == 0)
     leaves = _only_if(_start_bases, count == 1, leaves)
     leaves = _only_if(_renew_bases, is_due, leaves)
-    return [
-        (g, leaf) if g is None or g.size == 0 else _step(g, leaf, count, H, b1, b2)
+    results = [
+        (g, leaf) if g is None or g.size == 0 else _step(g, leaf, count, power, b1, b2)
         for g, leaf in zip(gradients, leaves, strict=True)
     ]
+    return [step for step, _ in results], [leaf for _, leaf in results]
 
 
 # Under `jit`, a model's many leaves of one shape are traced once.
 @jax.jit
 def _step(
-    g: jax.Array, leaf: Leaf, count: jax.Array, H: Any, b1: Any, b2: Any
+    g: jax.Array, leaf: Leaf, count: jax.Array, power: Power, b1: Any, b2: Any
 ) -> tuple[jax.Array, Leaf]:
     real = leaf.nu.dtype
-    H, b1, b2 = (jnp.asarray(x, real) for x in (H, b1, b2))
+    b1, b2 = jnp.asarray(b1, real), jnp.asarray(b2, real)
     scale = _next_scale(leaf.scale, g, jnp.maximum(b1, jnp.sqrt(b2)))
     g, shrink = (g * (1 / scale)).astype(leaf.mu.dtype), leaf.scale / scale
 
@@ -81,7 +85,7 @@ def _step(
         for axis, factor in leaf.factors.items()
     }
 
-    direction, length = _power(mu, nu, H)
+    direction, length = _direction(mu, nu, power)
     t = jnp.maximum(count, 1).astype(real)
     length *= jnp.sqrt(1 - b2**t) / (1 - b1**t)
     step = length * bases.rotate_back(direction, leaf.bases)
@@ -96,19 +100,33 @@ def _next_scale(scale: jax.Array, g: jax.Array, decay: jax.Array) -> jax.Array:
     return lax.stop_gradient(jnp.clip(largest, tiny, 1 / tiny).astype(scale.dtype))
 
 
-def _power(mu: jax.Array, nu: jax.Array, H: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _direction(
+    mu: jax.Array, nu: jax.Array, power: Power
+) -> tuple[jax.Array, jax.Array]:
     """mu·w^((H - 1)/2), and the factor that gives it its length at H = 0."""
     largest = jnp.max(nu)
     # Below this, entries that the damping leaves in play would have underflowed.
     is_zero = largest < jnp.finfo(nu.dtype).tiny / _DAMPING
     largest = jnp.where(is_zero, 1, largest)
-    w = nu / largest + _DAMPING
-    # Unlike `jnp.power`, these two vectorise on a CPU.
-    direction = mu * jnp.exp((H - 1) / 2 * jnp.log(w))
-    wanted, found = jnp.sum(_squares(mu) / w), jnp.sum(_squares(direction))
-    is_zero |= found == 0
+    flatness = lax.rsqrt(nu / largest + _DAMPING)
+    plain = mu * flatness
+    tilted = plain * power(flatness)
+    wanted, found = jnp.sum(_squares(plain)), jnp.sum(_squares(tilted))
+    is_zero |= (wanted == 0) | (found == 0)
     ratio = jnp.where(is_zero, 1, wanted) / jnp.where(is_zero, 1, found)
-    return direction, jnp.where(is_zero, 0, jnp.sqrt(ratio) * lax.rsqrt(largest))
+    return tilted, jnp.where(is_zero, 0, jnp.sqrt(ratio) * lax.rsqrt(largest))
+
+
+def power_of(H: Any) -> Power:
+    """The function x^(-H), which can be passed through `jit`."""
+    if isinstance(H, float) and H == -0.5:  # It makes a small update a tenth faster.
+        return Partial(jnp.sqrt)
+    return Partial(_any_power, H)
+
+
+def _any_power(H: Any, x: jax.Array) -> jax.Array:
+    # Unlike `jnp.power`, these two vectorise on a CPU.
+    return jnp.exp(-jnp.asarray(H, x.dtype) * jnp.log(x))
 
 
 def _squares(x: jax.Array) -> jax.Array:
@@ -130,10 +148,8 @@ def _renew_bases(leaves: list[Leaf]) -> list[Leaf]:
 @jax.jit
 def _change_bases(leaf: Leaf, found: dict[int, tuple[jax.Array, jax.Array]]) -> Leaf:
     """The momentum keeps its meaning, and each second moment follows its direction."""
-    if not found:
-        return leaf
-    nu, new = leaf.nu, {}
-    for axis, (new[axis], order) in found.items():
+    nu, new = leaf.nu, {axis: basis for axis, (basis, _) in found.items()}
+    for axis, (_, order) in found.items():
         # `jnp.take` would have XLA keep `nu` transposed, and copy it at every step.
         index = lax.broadcast_in_dim(order, nu.shape, [axis])
         nu = jnp.take_along_axis(nu, index, axis, mode="clip")
@@ -147,7 +163,8 @@ def _only_if(f: Callable[[Any], Any], condition: jax.Array, x: Any) -> Any:
 
     A `cond` would copy `x`, and would always run `f` if `vmap` batches the condition.
     """
-    return lax.while_loop(lambda c: c[0], lambda c: (False, f(c[1])), (condition, x))[1]
+    _, x = lax.while_loop(lambda c: c[0], lambda c: (~c[0], f(c[1])), (condition, x))
+    return x
 
 
 @_only_if.defjvp

@@ -446,7 +446,7 @@ def test_equinox():
     def loss(params):
         return error(jax.vmap(eqx.combine(params, rest))(X))
 
-    trained, state = train(loss, params)
+    trained, _ = train(loss, params)
     assert loss(trained) < Y.var() / 100
     # A mask that is shaped like a model can be called, but must not be.
     tx = pg.h_soap(1.0, weight_decay=1.0, mask=jax.tree.map(lambda _: False, params))

@@ -3,23 +3,15 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import powergrad_optax as pg
 from powergrad_optax import experiments
 from tests.experiments import common, trials
+from tests.experiments.test_trial_rate_in_state import optimizers_of
 
-# A valley that lies across both axes, where a power of each number finds no help.
-TURN = np.array([[0.8, 0.6], [-0.6, 0.8]])
-MIXING = TURN @ np.diag([1, 0.01]) @ TURN.T
 SOAP = functools.partial(pg.h_soap, precondition_frequency=3)
-
-
-def valley(p):
-    return jnp.sum((MIXING @ (p - 1)) ** 2)
 
 
 @pytest.mark.parametrize("devices", [1, 2])
@@ -51,27 +43,15 @@ def test_a_trial_matches_a_plain_loop(x64):
     np.testing.assert_allclose(result["value"][0, 0], want, rtol=1e-5)
 
 
-def test_trial_loop_finds_that_it_beats_adam_in_a_slanted_valley():
-    compiled = {}
-
-    def train(tx, seed):
-        def step(_, carry):
-            updates, state = tx.update(jax.grad(valley)(carry[0]), carry[1])
-            return carry[0] + updates, state
-
-        def run(start, state):
-            return valley(jax.lax.fori_loop(0, 100, step, (start, state))[0])
-
-        start = jnp.asarray(np.random.default_rng(seed).normal(size=2), jnp.float32)
-        state = tx.init(start)
-        # The rate is in the state, so one program serves each optimizer.
-        program = compiled.setdefault(jax.tree.structure(state), jax.jit(run))
-        return 1e-12 + float(program(start, state))
-
-    result = experiments.trial_loop(
-        train,
-        100,
-        optimizers={"adam": optax.adam, "soap": pg.h_soap},
-        rate_in_state=True,
+@pytest.mark.parametrize("rate_in_state", [False, True])
+def test_trial_loop_gives_its_loop_the_optimizer_itself(x64, rate_in_state):
+    txs, rates = optimizers_of(
+        SOAP, rate_in_state=rate_in_state, schedule=trials.constant
     )
-    assert result["verdict"].sel(optimizer="soap") == "better"
+    inputs = [((trials.X[i : i + 8], trials.Y[i : i + 8]), None) for i in range(6)]
+    got, want = (
+        trials.plain_loop(trials.misfit, trials.zeros(None), tx, inputs)[0]["w"]
+        for tx in (txs[1], SOAP(rates[1]))
+    )
+    assert np.all(want)
+    np.testing.assert_allclose(got, want, rtol=1e-6)
