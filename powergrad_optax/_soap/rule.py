@@ -163,7 +163,9 @@ def _only_if(f: Callable[[Any], Any], condition: jax.Array, x: Any) -> Any:
 
     A `cond` would copy `x`, and would always run `f` if `vmap` batches the condition.
     """
-    _, x = lax.while_loop(lambda c: c[0], lambda c: (~c[0], f(c[1])), (condition, x))
+    # A constant shows XLA that it would save nothing by lifting work out of the loop.
+    again: Any = False
+    _, x = lax.while_loop(lambda c: c[0], lambda c: (again, f(c[1])), (condition, x))
     return x
 
 

@@ -368,7 +368,9 @@ def test_a_batch_of_states_at_different_counts_renews_only_when_one_is_due():
     alone = jax.jit(DEFAULT.update).lower(g[0], states[0])
     for lowered in update.lower(g[:2], state), alone:
         text = lowered.compile().as_text()
-        assert "lapack" in text and "lapack" not in text[text.index("\nENTRY") :]
+        each_step = text[text.index("\nENTRY") :]
+        assert "lapack" in text and "lapack" not in each_step
+    assert "f32[2,4,4]" in text and "f32[2,4,4]" not in each_step  # The factors' stack.
 
 
 def test_many_leaves_share_their_decompositions():
