@@ -7,22 +7,19 @@ axis. A basis holds an estimate of them in its rows, with the steepest first.
 
 import collections
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+
+from powergrad_optax._soap.algebra import eigenbasis, orthonormalize, product
 
 # A matrix for each axis that is rotated.
 ByAxis = dict[int, jax.Array]
 
 # Taller stacks need more memory, and XLA compiles a kernel for each place in a stack.
 _TALLEST = 16
-
-# By default a GPU or TPU rounds the operands to 11 or 8 bits. The flat directions
-# would then hold only that rounding, and a negative H gives them the longest steps.
-_product = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
 
 
 def rotate(x: jax.Array, bases: ByAxis) -> jax.Array:
@@ -40,42 +37,20 @@ def rotate_back(x: jax.Array, bases: ByAxis) -> jax.Array:
 
 def _multiply(matrix: jax.Array, x: jax.Array, axis: int) -> jax.Array:
     if axis == x.ndim - 1:  # In this order the result needs no transpose.
-        return _product(x, matrix, (axis, 1))
-    return jnp.moveaxis(_product(matrix, x, (1, axis)), 0, axis)
+        return product(x, matrix, (axis, 1))
+    return jnp.moveaxis(product(matrix, x, (1, axis)), 0, axis)
 
 
 def factor_of(g: jax.Array, axis: int) -> jax.Array:
     others = [i for i in range(g.ndim) if i != axis]
-    return _product(g, g.conj(), (others, others))
+    return product(g, g.conj(), (others, others))
 
 
 def start(factor: jax.Array, identity: jax.Array) -> jax.Array:
     """The basis that replaces the identity."""
     # This changes no eigenvector. XLA would lift a result that did not depend on the
     # old basis out of the loop that makes it rare, and compute it at every step.
-    return _eigenbasis(factor + jnp.finfo(factor.dtype).tiny * identity)
-
-
-@jax.custom_jvp
-def _eigenbasis(factor: jax.Array) -> jax.Array:
-    return jnp.linalg.eigh(factor)[1].T[::-1]
-
-
-@_eigenbasis.defjvp
-def _eigenbasis_jvp(
-    primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """JAX's own rule divides by zero at equal eigenvalues, which every vector has."""
-    basis = _eigenbasis(*primals)
-    factor, change = (
-        _product(basis.conj(), _product(x, basis, (1, 1)), 1)
-        for x in (*primals, *tangents)
-    )
-    values = jnp.diag(factor).real
-    gaps = values[:, None] - values[None]
-    apart = abs(gaps) > len(values) * jnp.finfo(gaps.dtype).eps * values[0]
-    turn = jnp.where(apart, change.T / jnp.where(apart, gaps, 1), 0)
-    return basis, _product(turn, basis, 1)
+    return eigenbasis(factor + jnp.finfo(factor.dtype).tiny * identity)
 
 
 def iterate(factor: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -83,17 +58,17 @@ def iterate(factor: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
     # Adding as much of the basis as rounding would hides nothing, and keeps the rows
     # independent. So a zero factor keeps its basis, and derivatives stay moderate.
     eps = jnp.finfo(basis.dtype).eps
-    rows = _product(basis, factor, (1, 1)) + eps * (jnp.trace(factor) + eps**2) * basis
+    rows = product(basis, factor, (1, 1)) + eps * (jnp.trace(factor) + eps**2) * basis
     eigenvalues = jnp.sum(basis.conj() * rows, 1).real
     order = jnp.argsort(-eigenvalues)
-    return jnp.linalg.qr(jnp.take(rows, order, 0, mode="clip").T)[0].T, order
+    return orthonormalize(jnp.take(rows, order, 0, mode="clip")), order
 
 
 def map_in_stacks(f: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """`jax.tree.map`, with one call of `f` for a stack of matrices of the same type.
 
-    On a CPU, separate calls would run at once, and LAPACK's threads would get in each
-    other's way.
+    Separate calls would each be compiled. On a CPU they would also run at once, and
+    LAPACK's threads would get in each other's way.
     """
     matrices, structure = jax.tree.flatten(tree)
     calls = list(zip(matrices, *map(jax.tree.leaves, others), strict=True))

@@ -69,6 +69,23 @@ def test_sharded_arrays_with_no_current_mesh(axis_type):
     )
 
 
+@pytest.mark.parametrize("axis_type", AXIS_TYPES)
+def test_independent_runs_on_each_device(axis_type):
+    @jax.jit
+    @jax.vmap
+    def run(gradients):
+        def step(state, g):
+            return TX.update(g, state, g)[::-1]
+
+        return jax.lax.scan(step, TX.init(gradients[0]), gradients)[1]
+
+    gradients = np.random.default_rng(0).standard_normal((4, 6, 3, 3), "f")
+    want = np.asarray(run(gradients))
+    with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=(axis_type,))):
+        got = run(jax.device_put(gradients, P("x")))
+    np.testing.assert_allclose(got, want, atol=1e-3)
+
+
 def test_optax_s_recipe_for_the_shardings_of_a_state():
     mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
     specs = optax.tree.map_params(

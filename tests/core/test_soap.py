@@ -322,17 +322,17 @@ def test_weight_decay_is_decoupled_and_masked(make, mask, decays):
             assert_allclose(got[name], without[name] - on * params[name] / 20, 1e-5)
 
 
-@pytest.mark.parametrize("shape", [(3, 3), (2,)])
-def test_derivatives_through_the_bases_are_right(x64, shape):
+@pytest.mark.parametrize(("shape", "phase"), [((3, 3), 0), ((2, 2), 1j)])
+def test_derivatives_through_the_bases_are_right(x64, shape, phase):
     def loss(x):
         def step(carry, target):
             updates, state = tx.update(carry[0] ** 3 - target, carry[1])
             return (carry[0] + updates, state), None
 
         tx = pg.h_soap(*x[:4], precondition_frequency=3)
-        first = x[4] * normal(*shape, seed=1)
+        first = x[4] * normal(*shape, seed=1) + phase * normal(*shape, seed=2)
         (last, _), _ = jax.lax.scan(step, (first, tx.init(first)), normal(9, *shape))
-        return jnp.sum(last**2)
+        return jnp.sum(abs(last) ** 2)
 
     x, f = jnp.array([0.05, -0.5, 0.9, 0.8, 1]), jax.jit(jax.value_and_grad(loss))
     slopes = [(f(x + d)[0] - f(x - d)[0]) / 2e-6 for d in 1e-6 * np.eye(5)]
@@ -371,6 +371,20 @@ def test_a_batch_of_states_at_different_counts_renews_only_when_one_is_due():
         each_step = text[text.index("\nENTRY") :]
         assert "lapack" in text and "lapack" not in each_step
     assert "f32[2,4,4]" in text and "f32[2,4,4]" not in each_step  # The factors' stack.
+
+
+@pytest.mark.parametrize("differentiate", [False, True])
+def test_lapack_never_gets_a_batch(differentiate):
+    """Under JAX 0.10, two batches at once can deadlock."""
+
+    def length(g):
+        return jnp.sum(scan(DEFAULT, g)[0] ** 3)
+
+    f = jax.vmap(jax.grad(length) if differentiate else length)
+    text = jax.jit(f).lower(jnp.ones((3, 12, 4, 4))).as_text()
+    calls = re.findall(r"custom_call @lapack.*", text)
+    assert len(calls) >= 3
+    assert not any(re.search(r"tensor<\d+x\d+x\d+x", call) for call in calls)
 
 
 def test_many_leaves_share_their_decompositions():
