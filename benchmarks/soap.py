@@ -61,8 +61,8 @@ def update() -> None:
     for label, grads, rounds in [
         ("Four layers of width 64", gradients([(64, 64), (64,)] * 4), 400),
         ("The same without biases", gradients([(64, 64)] * 4), 400),
-        ("A block of width 256", blocks(256), 25),
-        ("A block of width 768", blocks(768), 5),
+        ("A block of width 256", blocks(256), 15),
+        ("A block of width 768", blocks(768), 4),
     ]:
         names = PLAIN, OURS, DEFAULT
         t = time_periods({x: compile_update(x, grads)[0] for x in names}, rounds)

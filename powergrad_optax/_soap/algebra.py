@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 Arrays = Sequence[jax.Array]
+Pair = tuple[jax.Array, jax.Array]
 
 # By default a GPU or TPU rounds the operands to 11 or 8 bits. The flat directions
 # would then hold only that rounding, and a negative H gives them the longest steps.
@@ -32,7 +33,7 @@ def eigenbasis(factor: jax.Array) -> jax.Array:
 
 
 @eigenbasis.defjvp
-def _eigenbasis_jvp(primals: Arrays, tangents: Arrays) -> Arrays:
+def _eigenbasis_jvp(primals: Arrays, tangents: Arrays) -> Pair:
     """JAX's own rule divides by zero at equal eigenvalues, which every vector has."""
     basis = eigenbasis(*primals)
     factor, change = (
@@ -53,7 +54,7 @@ def orthonormalize(rows: jax.Array) -> jax.Array:
 
 
 @orthonormalize.defjvp
-def _orthonormalize_jvp(primals: Arrays, tangents: Arrays) -> Arrays:
+def _orthonormalize_jvp(primals: Arrays, tangents: Arrays) -> Pair:
     """`jax.grad` cannot go back through `_unbatched`, so only products see tangents."""
 
     def inverse_triangle(rows: jax.Array) -> jax.Array:

@@ -33,15 +33,12 @@ class Leaf(NamedTuple):
 
 def first_leaf(p: Any, longest: int) -> Leaf:
     mu = jnp.zeros_like(p, jnp.result_type(p))
-    real = jnp.finfo(mu.dtype).dtype
+    nu = jnp.zeros_like(p, jnp.finfo(mu.dtype).dtype)
     sides = {axis: n for axis, n in enumerate(mu.shape) if 2 <= n <= longest}
-    return Leaf(
-        mu,
-        jnp.zeros_like(p, real),
-        jnp.zeros([], real),
-        {axis: jnp.zeros((n, n), mu.dtype) for axis, n in sides.items()},
-        {axis: jnp.eye(n, dtype=mu.dtype) for axis, n in sides.items()},
-    )
+    identities = {axis: jnp.eye(n, dtype=mu.dtype) for axis, n in sides.items()}
+    # Zeros that are made afresh know no explicit mesh, so `vmap` could not shard them.
+    factors = {axis: 0 * identity for axis, identity in identities.items()}
+    return Leaf(mu, nu, nu.sum(), factors, identities)
 
 
 def update(
