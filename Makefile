@@ -5,7 +5,8 @@ VENV ?= .venv
 # Paths for `make test`, which by default runs all but the long tests.
 TESTS =
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/pip install --no-compile
+# With the second --quiet of each use, pip prints only errors.
+INSTALL = $(BIN)/pip install --no-compile --quiet
 # About half of the tests' time goes to compilation, so JAX keeps what it compiles.
 CACHED = JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
