@@ -3,6 +3,7 @@
 from typing import Any
 
 import chex
+import jax
 import optax
 
 from powergrad_optax import _checks
@@ -23,8 +24,8 @@ def h_soap(
 ) -> optax.GradientTransformation:
     r"""SOAP with an exponent, for any tree of arrays.
 
-    SOAP learns a basis for each axis of each leaf, and keeps Adam's moments $m$ and
-    $v$ in those bases. There, the step is
+    SOAP learns a basis for each axis of each leaf, and runs Adam in those bases. With
+    Adam's moments $m$ and $v$, the step there is
 
     $$m \, w^{(H - 1)/2}, \qquad w = v + 10^{-8} \max v$$
 
@@ -38,7 +39,7 @@ def h_soap(
             momentum, and below 0 the flat directions get the longer steps.
         b1: The decay of $m$, in [0, 1).
         b2: The decay of $v$, and of the averages that give the bases, in [0, 1).
-        weight_decay: Decoupled, as in `optax.adamw`.
+        weight_decay: A number. The decay is decoupled, as in `optax.adamw`.
         precondition_frequency: The steps between renewals of the bases, by default 10.
         max_precond_dim: The longest axis that gets a basis, by default 1024. A longer
             one keeps its coordinates.
@@ -61,6 +62,13 @@ def h_soap(
     """
     frequency = _checks.whole("precondition_frequency", precondition_frequency, 10, 1)
     longest = _checks.whole("max_precond_dim", max_precond_dim, 1024, 1)
+    # Optax takes a function for a schedule, and hands us what it makes of the count.
+    was_called = isinstance(mask, bool) and isinstance(weight_decay, jax.Array)
+    if was_called or isinstance(mask, str):
+        raise TypeError(
+            "mask must be a tree of booleans, or a function that returns one, got"
+            f' {mask!r}. Under optax.inject_hyperparams, pass static_args="mask".'
+        )
     return chain_in_float32(
         scale_by_soap(H, b1, b2, frequency, longest),
         decay_weights(weight_decay, mask),

@@ -52,7 +52,7 @@ def update(
 ) -> tuple[list[Any], list[Leaf]]:
     """The steps, and what the leaves keep. A gradient of `None` is its own step."""
     # The bases change at the start of a step. At its end, XLA would have to copy them.
-    is_due = (count > 1) & ((count - 1) % frequency == 0)
+    is_due = (count > 1) & ((count - 1) % min(frequency, 2**31 - 1) == 0)
     leaves = _only_if(_start_bases, count == 1, leaves)
     leaves = _only_if(_renew_bases, is_due, leaves)
     results = [
@@ -67,6 +67,11 @@ def update(
 def _step(
     g: jax.Array, leaf: Leaf, count: jax.Array, power: Power, b1: Any, b2: Any
 ) -> tuple[jax.Array, Leaf]:
+    if g.shape != leaf.mu.shape:
+        raise ValueError(
+            f"A gradient has the shape {g.shape}, but the state was made for a"
+            f" parameter of the shape {leaf.mu.shape}."
+        )
     real = leaf.nu.dtype
     b1, b2 = jnp.asarray(b1, real), jnp.asarray(b2, real)
     scale = _next_scale(leaf.scale, g, jnp.maximum(b1, jnp.sqrt(b2)))

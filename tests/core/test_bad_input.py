@@ -96,6 +96,31 @@ def test_the_whole_numbers_of_h_soap(name):
     assert (run(tx, jnp.ones(2))[0] < 1).all()
 
 
+def test_h_soap_may_never_renew():
+    tx = pg.h_soap(0.1, precondition_frequency=10**12)
+    assert (run(tx, jnp.ones(2))[0] < 1).all()
+
+
+def test_h_soap_refuses_a_gradient_that_would_only_broadcast():
+    tx = pg.h_soap(0.1)
+    with pytest.raises(ValueError, match=r"shape \(3,\).*shape \(3, 1\)"):
+        tx.update(jnp.ones(3), tx.init(jnp.ones((3, 1))))
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_h_soap_refuses_a_mask_that_injection_has_called(rank):
+    def mask(params):
+        return jax.tree.map(lambda p: p.ndim >= rank, params)
+
+    params, options = [jnp.ones((2, 2))], {"weight_decay": 0.5, "mask": mask}
+    with pytest.raises(TypeError, match='static_args="mask"'):
+        optax.inject_hyperparams(pg.h_soap)(1.0, **options).init(params)
+    tx = optax.inject_hyperparams(pg.h_soap, static_args="mask")(1.0, **options)
+    assert (tx.update(params, tx.init(params), params)[0][0] == -0.5).all()
+    with pytest.raises(TypeError, match=r"^mask must .* got 'w'"):
+        pg.h_soap(1.0, mask="w")
+
+
 def test_a_schedule_of_H_that_leaves_its_range():
     tx, x = pg.h_soap(0.1, optax.constant_schedule(-2)), jnp.ones(2)
     with pytest.raises(ValueError, match=r"^H must .* got -2"):

@@ -153,7 +153,17 @@ def test_non_finite_gradients_stay_visible(make):
 def test_map_params_finds_the_parameter_shaped_state(make):
     tx, params = make(), layer_params()
     state, names = tx.init(params), {x.shape: name for name, x in params.items()}
-    marked = optax.tree.map_params(tx, lambda _, n: n, state, {"w": "w", "b": "b"})
+
+    def is_masked(x):
+        return isinstance(x, optax.MaskedNode)
+
+    marked = optax.tree.map_params(
+        tx,
+        lambda x, name: x if is_masked(x) else name,
+        state,
+        {"w": "w", "b": "b"},
+        is_leaf=is_masked,
+    )
     for mark, leaf in zip(*map(jax.tree.leaves, (marked, state)), strict=True):
         assert (mark if isinstance(mark, str) else None) == names.get(leaf.shape)
 

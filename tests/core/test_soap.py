@@ -223,10 +223,23 @@ def test_odd_gradients_give_no_nan(name, when):
     for Q in bases_of(states)[-1].values():
         assert_allclose(Q.T @ Q, np.eye(6), atol=1e-5)
     if when == slice(None):
-        assert np.vdot(got[-1], np.float64(g[-1])) >= 0.9 * np.linalg.norm(
-            got[-1]
-        ) * np.linalg.norm(np.float64(g[-1]))
+        # It still descends, though the default H magnifies the rounding.
+        step, slope = np.float64(got[-1]), np.float64(g[-1])
+        assert np.vdot(step, slope) >= np.linalg.norm(step) * np.linalg.norm(slope) / 2
         assert got.any() == (name != "zero")
+
+
+def test_a_negative_H_magnifies_the_rounding_of_a_low_rank():
+    """The figures of docs/api.md. With no damping, even H = 0 would have 0.96."""
+    U, V = (np.linalg.qr(normal(n, 4))[0] for n in (64, 96))
+    g = np.float32(U @ normal(60, 4, 4) @ V.T)
+    found = jax.jit(jax.vmap(lambda H: scan(soap(H), g)[0]))(jnp.array([0, -0.5, -1]))
+    inside = U @ U.T @ np.asarray(found) @ V @ V.T
+    shares = [
+        np.median(norms(x - y)[1:] / norms(x)[1:])
+        for x, y in zip(found, inside, strict=True)
+    ]
+    assert shares[0] < 0.03 and shares[1] < 0.5 and shares[2] > 0.9
 
 
 def test_a_leaf_whose_gradient_stops_comes_to_rest_and_can_start_again():
