@@ -230,7 +230,7 @@ def test_odd_gradients_give_no_nan(name, when):
 
 
 def test_a_negative_H_magnifies_the_rounding_of_a_low_rank():
-    """The figures of docs/api.md. With no damping, even H = 0 would have 0.96."""
+    """The figures of docs/api.md."""
     U, V = (np.linalg.qr(normal(n, 4))[0] for n in (64, 96))
     g = np.float32(U @ normal(60, 4, 4) @ V.T)
     found = jax.jit(jax.vmap(lambda H: scan(soap(H), g)[0]))(jnp.array([0, -0.5, -1]))
