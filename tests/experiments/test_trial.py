@@ -291,3 +291,16 @@ def test_bad_input_is_named_before_any_training(changes, error, words, tmp_path)
     with pytest.raises(error, match=words):
         small_trial(**changes, checkpoint=tmp_path / "runs")
     assert not (tmp_path / "runs").exists()
+
+
+def test_data_that_a_float32_program_has_closed_over():
+    """JAX keeps that program's float32 copy, and would hand it out for the array."""
+    x, y = np.sin(np.arange(46.0)).reshape(23, 2), np.ones(23)
+    program = jax.jit(lambda w: jnp.sum(w @ x.T) + jnp.sum(w * x))
+    program(jnp.ones(2))
+    with jax.enable_x64(True):
+        got, want = (
+            small_trial(data=(rows, y), optimizers=SGD, seeds=2, max_runs=7)
+            for rows in (x, x.copy())
+        )
+    assert_same_trial(got, want)

@@ -160,7 +160,8 @@ def put(workers: Workers, tree: Any, keep_sharded: bool = True) -> Any:
     def copy(x: Any) -> Any:
         sharding, key = workers.sharding(), id(x)
         if not isinstance(x, jax.Array):
-            x = np.asarray(x)
+            # For the array itself, JAX may hold an old copy in float32.
+            x = np.asarray(x).view()
             key = x.ctypes.data, x.shape, x.strides, x.dtype
         elif mesh := getattr(x.sharding, "mesh", None):
             if keep_sharded and mesh == workers.context:
