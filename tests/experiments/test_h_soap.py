@@ -39,7 +39,8 @@ def test_a_trial_matches_a_plain_loop(x64):
     inputs = [((trials.X[rows], trials.Y[rows]), key) for rows, key in steps]
     tx = SOAP(result["learning_rate"].item())
     params, *_ = trials.plain_loop(trials.misfit, trials.zeros(key), tx, inputs)
-    want = trials.misfit(params, (trials.X, trials.Y), None)
+    # JAX may still hold float32 copies of the arrays themselves, from other tests.
+    want = trials.misfit(params, (trials.X.copy(), trials.Y.copy()), None)
     np.testing.assert_allclose(result["value"][0, 0], want, rtol=1e-5)
 
 
