@@ -31,8 +31,8 @@ def blocks(width: int, count: int = 1) -> list[jax.Array]:
     return gradients(shapes * count)
 
 
-def compile_update(name: str, grads: list[jax.Array]) -> tuple[Any, int, float]:
-    return compile_step(OPTIMIZERS[name], lambda _, grads: grads, grads, grads)
+def compile_update(tx: Any, grads: list[jax.Array]) -> tuple[Any, int, float]:
+    return compile_step(tx, lambda _, grads: grads, grads, grads)
 
 
 def update() -> None:
@@ -40,7 +40,7 @@ def update() -> None:
     for width, rounds in (64, 500), (256, 40), (768, 7):
         grads, calls, moves = blocks(width), {}, {}
         for name in MUON, OURS, INT8:
-            calls[name] = compile_update(name, grads)[0]
+            calls[name] = compile_update(OPTIMIZERS[name], grads)[0]
             move = np.ravel(calls[name]()[0][-1] - grads[-1])
             moves[name] = move / np.linalg.norm(move)
         # A random oblong matrix has a flat spectrum, on which all exponents agree.
@@ -55,7 +55,10 @@ def compilation() -> None:
     for width in 64, 256:
         grads = blocks(width, 24)
         names = MUON, OURS, INT8
-        rounds = [[compile_update(name, grads)[2] for name in names] for _ in range(3)]
+        rounds = [
+            [compile_update(OPTIMIZERS[name], grads)[2] for name in names]
+            for _ in range(3)
+        ]
         muon, *others = np.transpose(rounds)
         row(width, f"{np.median(muon):.1f} s", *(ratio(x, muon) for x in others))
 

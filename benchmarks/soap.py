@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 import powergrad_optax as pg
-from benchmarks.matrices import blocks
+from benchmarks.matrices import blocks, compile_update
 from benchmarks.step import RATE, compile_step, gradients
 from benchmarks.timing import header, interleave, main, ratio, row
 from studies.matrices import soap, workloads
@@ -25,10 +25,6 @@ OPTIMIZERS = {
     OURS: pg.h_soap(RATE, max_precond_dim=soap.LONGEST),
     DEFAULT: pg.h_soap(RATE),
 }
-
-
-def compile_update(name: str, grads: list[jax.Array]) -> tuple[Any, int, float]:
-    return compile_step(OPTIMIZERS[name], lambda _, grads: grads, grads, grads)
 
 
 def take_period(step: Callable[[], Any]) -> Any:
@@ -65,7 +61,8 @@ def update() -> None:
         ("A block of width 768", blocks(768), 4),
     ]:
         names = PLAIN, OURS, DEFAULT
-        t = time_periods({x: compile_update(x, grads)[0] for x in names}, rounds)
+        steps = {x: compile_update(OPTIMIZERS[x], grads)[0] for x in names}
+        t = time_periods(steps, rounds)
         plain = f"{np.median(t[PLAIN]) * 1e3:.2f} ms"
         row(label, plain, ratio(t[PLAIN], t[OURS]), ratio(t[PLAIN], t[DEFAULT]))
 
@@ -76,7 +73,8 @@ def compilation() -> None:
     for width in 64, 256:
         grads = blocks(width, 24)
         rounds = [
-            [compile_update(x, grads)[1:] for x in (PLAIN, OURS)] for _ in range(3)
+            [compile_update(OPTIMIZERS[x], grads)[1:] for x in (PLAIN, OURS)]
+            for _ in range(3)
         ]
         scratch, (plain, ours) = np.transpose(rounds)
         sizes = (f"{x[0] / optax.tree.size(grads):.0f}" for x in scratch)

@@ -227,7 +227,7 @@ def test_inside_shard_map(name):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
-def test_init_takes_abstract_parameters_and_their_sharding(make, axis_type):
+def test_init_takes_abstract_parameters_and_their_sharding(name, make, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
     sharding = NamedSharding(mesh, P("x"))
     dtypes = [jnp.float32, jnp.bfloat16, jnp.int32]
@@ -237,7 +237,8 @@ def test_init_takes_abstract_parameters_and_their_sharding(make, axis_type):
         state = make().init(shapes)
     chex.assert_trees_all_equal(jax.device_get(state), want, strict=True)
     for leaf in jax.tree.leaves(state):
-        if leaf.shape in [(), (8, 8), (4, 4)]:  # A count, a factor or a basis.
+        is_factor_or_basis = name == "h_soap" and leaf.shape in [(8, 8), (4, 4)]
+        if leaf.ndim == 0 or is_factor_or_basis:
             assert leaf.sharding.is_fully_replicated
         else:
             assert leaf.sharding.is_equivalent_to(sharding, 2)

@@ -118,10 +118,10 @@ def _adam_rivals() -> dict[str, Entry]:
 
 def _variants(factory: Factory) -> dict[str, Entry]:
     function = factory.func if isinstance(factory, functools.partial) else factory
-    name, plain = getattr(function, "__name__", ""), _entry(factory)
+    name = getattr(function, "__name__", "")
     if function is pg.h_muon or function is pg.h_soap:
         return _exponent_variants(factory, name.replace("_", "-"))
-    name = name if name.isidentifier() else "factory"
+    name, plain = name if name.isidentifier() else "factory", _entry(factory)
     entries = {name: plain}
     for H in _EXPONENTS:
         power = functools.partial(pg.power_gradient, H)
