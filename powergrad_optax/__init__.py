@@ -5,6 +5,7 @@ import typing as _typing
 __all__ = [
     "eval_params",
     "exponent_schedule",
+    "find_matrices",
     "h_adam",
     "h_amsgrad",
     "h_gd",
@@ -33,6 +34,7 @@ if _typing.TYPE_CHECKING:
         scale_by_power_schedule,
         signed_power,
     )
+    from powergrad_optax._matrices import find_matrices, matrix_axes, matrix_table
     from powergrad_optax._optimizers import (
         h_adam,
         h_amsgrad,
@@ -49,19 +51,21 @@ if _typing.TYPE_CHECKING:
         orbit_residual,
         track_orbit,
     )
-    from powergrad_optax._spectral import (
-        matrix_axes,
-        matrix_table,
-        scale_by_spectral_power,
-    )
+    from powergrad_optax._spectral import scale_by_spectral_power
 else:
     # The names load on first use, so that `powergrad --help` need not wait for JAX.
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from powergrad_optax import _elementwise, _optimizers, _orbit, _spectral
+        from powergrad_optax import (
+            _elementwise,
+            _matrices,
+            _optimizers,
+            _orbit,
+            _spectral,
+        )
 
-        modules = _elementwise, _optimizers, _orbit, _spectral
+        modules = _elementwise, _matrices, _optimizers, _orbit, _spectral
         value = next(getattr(m, name) for m in modules if name in m.__all__)
         return globals().setdefault(name, value)
 

@@ -8,6 +8,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from powergrad_optax import _trees
+
 Scalar = float | jax.Array
 
 
@@ -29,7 +31,17 @@ def non_negative(name: str, value: Any) -> Scalar:
 
 
 def decay(name: str, value: Any) -> Scalar:
-    return _scalar(name, value, 0, 1, "a real number in [0, 1)")
+    return _scalar(name, unrounded(name, value), 0, 1, "a real number in [0, 1)")
+
+
+def unrounded(name: str, value: Any) -> Any:
+    """In bfloat16 a decay of 0.999 is 1, and in float16 an `eps` of 1e-8 is 0."""
+    if _trees.is_narrow(value):
+        raise ValueError(
+            f"{name} must be in float32 or wider, since {value.dtype} rounds it too"
+            " much. Under optax.inject_hyperparams, pass hyperparam_dtype=jnp.float32."
+        )
+    return value
 
 
 def within_one(name: str, value: Any) -> Scalar:
@@ -104,13 +116,6 @@ def _scalar(name: str, value: Any, low: float, high: float, allowed: str) -> Sca
         return value
     number = float(jax.device_get(value))
     if not (math.isfinite(number) and low <= number < high):
-        message = f"{name} must be {allowed}, got {value}."
-        dtype = getattr(value, "dtype", None)
-        if number == high and dtype in (jnp.float16, jnp.bfloat16):
-            message += (
-                f" If optax.inject_hyperparams rounded it to {dtype}, pass"
-                " hyperparam_dtype=jnp.float32."
-            )
-        raise ValueError(message)
+        raise ValueError(f"{name} must be {allowed}, got {value}.")
     # A NumPy scalar would promote half-precision arrays; a Python float does not.
     return value if isinstance(value, jax.Array) else number

@@ -1,6 +1,5 @@
 """Leaves that are not plain floats: integers, half precision, frozen parameters."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -39,8 +38,13 @@ def to_inexact(gradient: Any) -> Any:
     return x if is_inexact(x) else x.astype(float_dtype(x))
 
 
-def widen(x: jax.Array) -> jax.Array:
-    return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
+def is_narrow(x: Any) -> bool:
+    """Whether it is a float of fewer than 32 bits."""
+    return is_inexact(x) and jnp.result_type(x).itemsize < 4
+
+
+def widen(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(jnp.float32) if is_narrow(x) else x, tree)
 
 
 def varying_axes(x: Any) -> frozenset[Any]:
@@ -49,6 +53,11 @@ def varying_axes(x: Any) -> frozenset[Any]:
     if hasattr(kind, "manual_axis_type"):
         return kind.manual_axis_type.varying
     return kind.vma  # Its name in JAX 0.8.
+
+
+def names(keys: tuple[Any, ...]) -> tuple[str, ...]:
+    """A path, which is the same whether its steps are keys, indices or attributes."""
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
 
 
 def is_box(node: Any) -> bool:
@@ -105,59 +114,3 @@ def skip_frozen(
         return result, new._replace(**whole)  # pyright: ignore[reportAttributeAccessIssue]
 
     return optax.GradientTransformation(tx.init, update)
-
-
-def stable_dtypes(tx: optax.GradientTransformation) -> optax.GradientTransformation:
-    """Gives `tx` a floating state that keeps its dtypes, and `None` for float0.
-
-    Otherwise a float32 hyperparameter would widen a bfloat16 state on the first
-    step, which `lax.scan` and `lax.cond` refuse.
-    """
-    inner = optax.with_extra_args_support(tx)
-
-    def init(params: optax.Params) -> optax.OptState:
-        return inner.init(jax.tree.map(_inexact_like, params))
-
-    def update(
-        updates: optax.Updates, state: optax.OptState, params: Any = None, **extra: Any
-    ) -> tuple[optax.Updates, optax.OptState]:
-        live = without_frozen(updates, updates)
-        # Optax's bias correction, for one, fails under strict promotion.
-        with jax.numpy_dtype_promotion("standard"):
-            result, new = inner.update(live, state, params, **extra)
-        _warn_of_lost_precision(live, state, new)
-        return where_frozen(updates, updates, result), jax.tree.map(_cast, state, new)
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _warn_of_lost_precision(gradients: Any, old: Any, new: Any) -> None:
-    """Optax would widen a half-precision state to its gradients, and we cannot."""
-
-    def is_half(x: Any) -> bool:
-        return is_inexact(x) and jnp.result_type(x).itemsize < 4
-
-    leaves = jax.tree.leaves_with_path(gradients)
-    wide = {path for path, g in leaves if is_inexact(g) and not is_half(g)}
-    pairs = zip(jax.tree.leaves_with_path(old), jax.tree.leaves(new), strict=True)
-    for (path, was), now in pairs:
-        is_cut = is_half(was) and not is_half(now)
-        # The path of a moment ends in the path of its gradient.
-        if is_cut and any(path[i:] in wide for i in range(len(path) + 1)):
-            warnings.warn(
-                f"The optimizer's state is {was.dtype}, as the parameters were, so it"
-                " rounds the wider gradients and its steps may fall short. To keep"
-                " their precision, call tx.init(optax.tree.cast(params, jnp.float32)).",
-                stacklevel=3,
-            )
-            return
-
-
-def _inexact_like(p: Any) -> Any:
-    """Reads only the type of `p`, which may be a `jax.ShapeDtypeStruct`."""
-    return p if is_inexact(p) else jnp.zeros_like(p, float_dtype(p))
-
-
-def _cast(old: Any, new: Any) -> Any:
-    dtype = jnp.result_type(old)
-    return new if jnp.result_type(new) == dtype else jnp.asarray(new).astype(dtype)

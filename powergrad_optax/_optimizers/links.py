@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from powergrad_optax import _checks, _trees
+from powergrad_optax import _checks, _precision, _trees
 
 
 def descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
@@ -17,26 +16,47 @@ def descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformati
 
 
 def decay_weights(
-    weight_decay: chex.Numeric, mask: Any = None
+    weight_decay: optax.ScalarOrSchedule, mask: Any = None
 ) -> optax.GradientTransformation:
     """Unlike Optax's, it needs no parameters at 0, and its mask keeps no state and
-    allows gradients of `None`."""
-    weight_decay = _checks.non_negative("weight_decay", weight_decay)
-    if isinstance(weight_decay, float) and weight_decay == 0:
-        return optax.identity()
+    allows gradients of `None`. A schedule keeps a count."""
+    # Optax takes a function for a schedule, and hands us what it makes of the count.
+    was_called = isinstance(mask, bool) and isinstance(weight_decay, jax.Array)
+    if was_called or isinstance(mask, str):
+        raise TypeError(
+            "mask must be a tree of booleans, or a function that returns one, got"
+            f' {mask!r}. Under optax.inject_hyperparams, pass static_args="mask".'
+        )
 
-    def decay(g: Any, p: Any, is_chosen: Any) -> Any:
-        return g + weight_decay * p if g is not None and is_chosen else g
-
-    def update(updates: optax.Updates, params: Any) -> optax.Updates:
+    def decay(updates: optax.Updates, params: Any, rate: Any) -> optax.Updates:
         if params is None:
             raise ValueError(
                 "weight_decay needs the parameters: call update(grads, state, params)."
             )
-        chosen = _read_mask(mask, params)
-        return jax.tree.map(decay, updates, params, chosen, is_leaf=_trees.is_frozen)
 
-    return optax.stateless(update)
+        def add(g: Any, p: Any, is_chosen: Any) -> Any:
+            return g + rate * _trees.widen(p) if g is not None and is_chosen else g
+
+        chosen = _read_mask(mask, params)
+        return jax.tree.map(add, updates, params, chosen, is_leaf=_trees.is_frozen)
+
+    if not callable(weight_decay):
+        rate = _checks.non_negative("weight_decay", weight_decay)
+        if isinstance(rate, float) and rate == 0:
+            return optax.identity()
+        return optax.stateless(lambda updates, params: decay(updates, params, rate))
+
+    def init(params: optax.Params) -> optax.ScaleByScheduleState:
+        return optax.ScaleByScheduleState(count=jnp.zeros([], jnp.int32))
+
+    def update(
+        updates: optax.Updates, state: Any, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, optax.ScaleByScheduleState]:
+        rate = _checks.non_negative("weight_decay", weight_decay(state.count))
+        count = optax.safe_increment(state.count)
+        return decay(updates, params, rate), optax.ScaleByScheduleState(count)
+
+    return optax.GradientTransformation(init, update)
 
 
 def _read_mask(mask: Any, params: optax.Params) -> Any:
@@ -53,42 +73,8 @@ def _read_mask(mask: Any, params: optax.Params) -> Any:
         ) from None
 
 
-def chain(*transforms: optax.GradientTransformation) -> optax.GradientTransformation:
-    return _trees.stable_dtypes(optax.chain(*transforms))
-
-
-def chain_in_float32(
-    *transforms: optax.GradientTransformation,
+def chain(
+    *transforms: optax.GradientTransformation, integer_state: bool = False
 ) -> optax.GradientTransformation:
-    """`chain`, with state and arithmetic in float32 or wider. Integers get no state."""
-    inner = chain(*transforms)
-
-    def init(params: optax.Params) -> optax.OptState:
-        return inner.init(jax.tree.map(_wide_like, params))
-
-    def update(
-        updates: optax.Updates, state: optax.OptState, params: Any = None, **extra: Any
-    ) -> tuple[optax.Updates, optax.OptState]:
-        updates = jax.tree.map(_trees.to_inexact, updates)
-        wide = jax.tree.map(_widen, updates)
-        wide, state = inner.update(wide, state, params)
-        return jax.tree.map(_narrow, updates, wide), state
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _wide_like(p: Any) -> Any:
-    """Reads only the type of `p`, which may be a `jax.ShapeDtypeStruct`."""
-    if not _trees.is_inexact(p):
-        return None
-    return jnp.zeros_like(p, jnp.float32) if jnp.result_type(p).itemsize < 4 else p
-
-
-def _widen(gradient: Any) -> Any:
-    return None if _trees.is_frozen(gradient) else _trees.widen(gradient)
-
-
-def _narrow(gradient: Any, update: Any) -> Any:
-    if _trees.is_frozen(gradient):
-        return gradient
-    return jnp.zeros_like(gradient) if update is None else update.astype(gradient.dtype)
+    """`optax.chain`, with its state and arithmetic in float32 or wider."""
+    return _precision.in_float32(optax.chain(*transforms), integer_state=integer_state)

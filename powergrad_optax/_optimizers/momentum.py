@@ -55,8 +55,7 @@ def _update_floats(
     exact: Any, updates: optax.Updates, state: Any
 ) -> tuple[optax.Updates, optax.TraceState]:
     old = _trees.without_frozen(updates, state.trace)
-    wide = jax.tree.map(_trees.widen, old)
-    result, new = exact.update(updates, optax.TraceState(wide))
+    result, new = exact.update(updates, optax.TraceState(_trees.widen(old)))
     rounded = jax.tree.map(_round, new.trace, old, updates)
     return result, optax.TraceState(_trees.where_frozen(updates, state.trace, rounded))
 

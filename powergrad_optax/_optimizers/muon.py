@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import optax
 
-from powergrad_optax import _checks, _spectral, _trees
-from powergrad_optax._optimizers.links import chain_in_float32, decay_weights, descend
+from powergrad_optax import _checks, _matrices, _spectral, _trees
+from powergrad_optax._optimizers.links import chain, decay_weights, descend
 from powergrad_optax._optimizers.moments import scale_by_moments
 from powergrad_optax._optimizers.momentum import trace
 
@@ -28,7 +29,7 @@ def h_muon(
     learning_rate: optax.ScalarOrSchedule,
     H: optax.ScalarOrSchedule = -0.25,
     momentum: chex.Numeric = 0.95,
-    weight_decay: chex.Numeric = 0.0,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
     *,
     matrices: Any = None,
     ns_steps: int | None = None,
@@ -38,13 +39,17 @@ def h_muon(
     b2: chex.Numeric = 0.99,
     eps: chex.Numeric = 1e-8,
 ) -> optax.GradientTransformation:
-    r"""Muon with an exponent, which finds a model's matrices itself.
+    r"""Muon with an exponent, and Adam for the leaves that are no matrices.
 
     $$M \leftarrow \mu M + G, \qquad
-    W \leftarrow W - \eta \left(0.2\,P_H(G + \mu M) + \lambda W\right)$$
+    W \leftarrow W - \eta \left(0.2 \sqrt{\rho}\,P_H(G + \mu M) + \lambda W\right)$$
 
-    $P_H$ is `scale_by_spectral_power`. Leaves that are no matrices get Adam, without
-    weight decay. `matrix_table` shows which are which.
+    $P_H$ is `scale_by_spectral_power`, and ρ is the share of the singular values that
+    lie above its floor. So at any H a step is as long as Muon's, which is shorter if
+    the momentum is of low rank. A matrix whose gradient is exactly zero only decays.
+
+    Leaves that are no matrices get Adam, without weight decay. `matrix_table` shows
+    which are which, and `find_matrices` reads them from any model.
 
     Args:
         learning_rate: η, a number or a schedule. It should decay, since the length of
@@ -52,7 +57,7 @@ def h_muon(
         H: The exponent, in [-1, 1], a number or a schedule. 0 is Muon, and below 0
             the flat directions get the longer steps.
         momentum: μ, in [0, 1).
-        weight_decay: λ, for the matrices alone.
+        weight_decay: λ, a number or a schedule, for the matrices alone.
         matrices: As in `scale_by_spectral_power`.
         ns_steps: As in `scale_by_spectral_power`.
         momentum_dtype: The dtype in which M is kept: a floating one, or `jnp.int8`
@@ -88,8 +93,7 @@ def h_muon(
     adam = scale_by_moments(optax.scale_by_adam, b1, b2, eps, _EPS_ROOT, None)
 
     def init(params: optax.Params) -> ScaleByHMuonState:
-        axes = _spectral.resolve(matrices, params)
-        _spectral.warn_if_no_matrix(axes, params)
+        axes = _matrices.for_optimizer(matrices, params)
         ours, adams = _split(params, axes)
         return ScaleByHMuonState(nesterov.init(ours), adam.init(adams))
 
@@ -100,23 +104,35 @@ def h_muon(
         updates = _trees.without_stateless(updates, shapes)
         # A bias that has no gradient may still tell how to read its kernel.
         layout = _trees.where_frozen(updates, shapes, updates)
-        axes = _spectral.resolve(matrices, layout)
+        axes = _matrices.for_optimizer(matrices, layout, updates)
         adam_leaves = jax.tree.structure(_split(layout, axes)[1])
         if adam_leaves != jax.tree.structure(state.adam.mu):
             raise ValueError("This state was made for other matrices. Call init again.")
         ours, adams = _split(updates, axes)
         weights = None if params is None else _split(params, axes)[0]
 
-        ours, momentum_state = nesterov.update(ours, state.momentum)
-        ours = _spectral.tree_power(ours, axes, H, state.adam.count, ns_steps)
-        ours, _ = decay.update(optax.tree.scale(_ADAM_RMS, ours), (), weights)
+        moved, momentum_state = nesterov.update(ours, state.momentum)
+        moved = _spectral.tree_power(
+            moved, axes, H, state.adam.count, ns_steps, by_rank=True
+        )
+        ours = jax.tree.map(_step, ours, moved, axes, is_leaf=_trees.is_absent)
+        clock = optax.ScaleByScheduleState(state.adam.count)
+        ours, _ = decay.update(ours, clock, weights)
         adams, adam_state = adam.update(adams, state.adam)
         updates = _merge(ours, optax.tree.scale(adam_scale, adams))
         return updates, ScaleByHMuonState(momentum_state, adam_state)
 
-    return chain_in_float32(
-        optax.GradientTransformation(init, update), descend(learning_rate)
-    )
+    return chain(optax.GradientTransformation(init, update), descend(learning_rate))
+
+
+def _step(gradient: Any, power: Any, axes: Any) -> Any:
+    """Nothing for a matrix whose gradient is zero. The power ignores the size of its
+    momentum, so it would go on at full speed while that dies away."""
+    if _trees.is_absent(gradient):
+        return power
+    sides = [axis for side in _matrices.sides(axes) for axis in side]
+    largest = jnp.max(jnp.abs(gradient), sides, keepdims=True, initial=0)
+    return jnp.where(largest == 0, 0, _ADAM_RMS * power)
 
 
 def _parameter_shapes(state: ScaleByHMuonState) -> Any:

@@ -27,4 +27,9 @@ def nesterov(momentum: chex.Numeric) -> optax.GradientTransformation:
         lookahead = optax.tree.scale(momentum, optax.tree.add(state.lookahead, updates))
         return optax.tree.add(updates, lookahead), NesterovState(lookahead)
 
-    return _trees.skip_frozen(optax.GradientTransformation(init, update), "lookahead")
+    live = _trees.skip_frozen(optax.GradientTransformation(init, update), "lookahead")
+    # A stored state may be in half precision.
+    return optax.GradientTransformation(
+        init,
+        lambda updates, state, params=None: live.update(updates, _trees.widen(state)),
+    )

@@ -1,15 +1,20 @@
 """The paper's optimizers, each a short chain. `H=1` gives its baselines."""
 
+import functools
 from typing import Any
 
 import chex
 import optax
 
 from powergrad_optax._elementwise import exponent_schedule, power_gradient
+from powergrad_optax._optimizers import links
 from powergrad_optax._optimizers.amsgrad import scale_by_paper_amsgrad
-from powergrad_optax._optimizers.links import chain, descend
+from powergrad_optax._optimizers.links import descend
 from powergrad_optax._optimizers.moments import scale_by_moments
 from powergrad_optax._optimizers.nesterov import nesterov
+
+# Their stored states have moments for integer parameters too.
+chain = functools.partial(links.chain, integer_state=True)
 
 
 def h_gd(
@@ -78,9 +83,9 @@ def h_adam(
         H: The exponent, ≥ 0, a number or a schedule.
         b1: The decay of the first moment, in [0, 1).
         b2: The decay of the second moment, in [0, 1). Optax's default is 0.999.
-        eps: Added to the root. Float16 parameters need 6.2e-5 or more.
+        eps: Added to the root.
         eps_root: Added under the root, to keep its derivative finite at zero.
-        mu_dtype: The floating dtype of the first moment; by default the parameters'.
+        mu_dtype: The floating dtype of the first moment; by default float32 or wider.
 
     Returns:
         The optimizer.

@@ -6,7 +6,7 @@ import chex
 import optax
 
 from powergrad_optax._elementwise import power_gradient
-from powergrad_optax._optimizers.links import chain_in_float32, decay_weights, descend
+from powergrad_optax._optimizers.links import chain, decay_weights, descend
 from powergrad_optax._optimizers.momentum import trace
 
 
@@ -14,7 +14,7 @@ def power_step(
     learning_rate: optax.ScalarOrSchedule,
     H: optax.ScalarOrSchedule = 0.1,
     momentum: chex.Numeric = 0.9,
-    weight_decay: chex.Numeric = 0.0,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
     *,
     nesterov: bool = True,
     mask: Any = None,
@@ -30,7 +30,7 @@ def power_step(
         learning_rate: η, a number or a schedule.
         H: The exponent, ≥ 0, a number or a schedule.
         momentum: μ, in [0, 1).
-        weight_decay: λ.
+        weight_decay: λ, a number or a schedule.
         nesterov: If false, u is m, as in Lu et al.
         mask: Which leaves decay, as in `optax.adamw`. By default all do.
         momentum_dtype: As in `h_muon`.
@@ -48,7 +48,7 @@ def power_step(
     References:
         Lu et al., [PowerStep](https://arxiv.org/abs/2605.10335), 2026.
     """
-    return chain_in_float32(
+    return chain(
         trace(momentum, nesterov, momentum_dtype),
         power_gradient(H),
         decay_weights(weight_decay, mask),

@@ -3,11 +3,10 @@
 from typing import Any
 
 import chex
-import jax
 import optax
 
 from powergrad_optax import _checks
-from powergrad_optax._optimizers.links import chain_in_float32, decay_weights, descend
+from powergrad_optax._optimizers.links import chain, decay_weights, descend
 from powergrad_optax._soap import scale_by_soap
 
 
@@ -16,7 +15,7 @@ def h_soap(
     H: optax.ScalarOrSchedule = -0.5,
     b1: chex.Numeric = 0.95,
     b2: chex.Numeric = 0.95,
-    weight_decay: chex.Numeric = 0.0,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
     *,
     precondition_frequency: int | None = None,
     max_precond_dim: int | None = None,
@@ -39,7 +38,7 @@ def h_soap(
             momentum, and below 0 the flat directions get the longer steps.
         b1: The decay of $m$, in [0, 1).
         b2: The decay of $v$, and of the averages that give the bases, in [0, 1).
-        weight_decay: A number. The decay is decoupled, as in `optax.adamw`.
+        weight_decay: A number or a schedule. It is decoupled, as in `optax.adamw`.
         precondition_frequency: The steps between renewals of the bases, by default 10.
         max_precond_dim: The longest axis that gets a basis, by default 1024. A longer
             one keeps its coordinates.
@@ -62,14 +61,7 @@ def h_soap(
     """
     frequency = _checks.whole("precondition_frequency", precondition_frequency, 10, 1)
     longest = _checks.whole("max_precond_dim", max_precond_dim, 1024, 1)
-    # Optax takes a function for a schedule, and hands us what it makes of the count.
-    was_called = isinstance(mask, bool) and isinstance(weight_decay, jax.Array)
-    if was_called or isinstance(mask, str):
-        raise TypeError(
-            "mask must be a tree of booleans, or a function that returns one, got"
-            f' {mask!r}. Under optax.inject_hyperparams, pass static_args="mask".'
-        )
-    return chain_in_float32(
+    return chain(
         scale_by_soap(H, b1, b2, frequency, longest),
         decay_weights(weight_decay, mask),
         descend(learning_rate),

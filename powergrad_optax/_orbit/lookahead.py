@@ -6,6 +6,8 @@ import optax
 
 from powergrad_optax._optimizers import NesterovState
 from powergrad_optax._orbit import states
+from powergrad_optax._orbit.steps import step_back
+from powergrad_optax._orbit.tracking import OrbitState
 
 
 def eval_params(state: optax.OptState, params: Any) -> Any:
@@ -15,8 +17,8 @@ def eval_params(state: optax.OptState, params: Any) -> Any:
     is taken, and this recovers θ. Other optimizers' parameters come back unchanged.
 
     The state records the look-ahead as `h_nag` emitted it, so whatever changes the
-    update must come before `h_nag`. Only `optax.contrib.reduce_on_plateau`, whose
-    state holds its factor, may come after.
+    update must come before `h_nag`. Only `track_orbit`, and
+    `optax.contrib.reduce_on_plateau`, whose state holds its factor, may come after.
 
     Args:
         state: An optimizer state, which may be wrapped, masked or copied to the host.
@@ -26,8 +28,8 @@ def eval_params(state: optax.OptState, params: Any) -> Any:
         A tree like `params`.
 
     Raises:
-        ValueError: If the state was made for another tree, or shows that the update
-            was rescaled after `h_nag`. If it only may have been, this warns.
+        ValueError: If the state was made for another tree, or shows any other
+            transformation after `h_nag`.
 
     Examples:
         >>> import jax.numpy as jnp, optax, powergrad_optax as pg
@@ -38,6 +40,7 @@ def eval_params(state: optax.OptState, params: Any) -> Any:
         3.25 3.5
     """
     for found in states.find(state, NesterovState, params):
-        factor = states.later_factor(found, "h_nag")
-        params = states.step_back(params, found.state.lookahead, factor)
+        steps = found.state.lookahead
+        factor = states.later_factor(found, steps, params, "h_nag", passive=OrbitState)
+        params = step_back(params, steps, factor)
     return params

@@ -1,189 +1,154 @@
-"""Finding our states inside Optax's wrappers, and undoing the steps that they hold."""
+"""Finding our states inside Optax's wrappers, and what follows them in their chain.
+
+Flax NNX, and a checkpoint without a template, give dicts for named tuples, and lists or
+numbered dicts for chains. A named tuple is then known by its keys.
+"""
 
 import collections
 import itertools
-import math
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import optax.contrib
 
 from powergrad_optax import _trees
+from powergrad_optax._orbit.steps import Path, by_path, spread
 
-Path = tuple[str, ...]
+# These wrappers pass on the update of the optimizer inside them, or none.
+_WRAPPERS = (
+    optax.MaskedState,
+    optax.PartitionState,
+    optax.ApplyIfFiniteState,
+    optax.MultiStepsState,
+    optax.InjectHyperparamsState,
+    optax.InjectStatefulHyperparamsState,
+    optax.ConditionallyMaskState,
+    optax.ConditionallyTransformState,
+    optax.contrib.SplitRealAndImaginaryState,
+)
 
 
 class Found(NamedTuple):
     state: Any
-    later: tuple[Any, ...]  # The states of whatever handles its update afterwards.
-    masked: bool
+    later: tuple[Any, ...]  # The states of whatever may handle its update afterwards.
 
 
 def find(state: optax.OptState, kind: Any, params: Any) -> list[Found]:
     """Every state of the named tuple class `kind` within `state`."""
-    # Flax NNX, and a checkpoint without a template, give dicts for some named tuples.
-    # They are known by their keys, unless the parameters use those keys too.
-    by_keys = not set(kind._fields) <= set(itertools.chain(*_by_path(params)))
+    is_name_taken = set(kind._fields) <= set(itertools.chain(*by_path(params)))
 
-    def search(node: Any, later: tuple[Any, ...], masked: bool) -> Iterator[Found]:
-        if by_keys and isinstance(node, Mapping) and set(node) == set(kind._fields):
-            node = kind(**node)
+    def search(node: Any) -> Iterator[Found]:
         if isinstance(node, kind):
-            yield Found(node, later, masked)
-        elif _is_chain(node):
-            links = _children(node)
-            for i, link in enumerate(links):
-                yield from search(link, (*links[i + 1 :], *later), masked)
-        elif isinstance(node, optax.contrib.SAMState):
-            # The steps of its adversarial optimizer are taken back.
-            yield from search(node.opt_state, later, masked)
+            yield Found(node, ())
+        elif not is_name_taken and _is(node, kind):
+            yield Found(kind(**node), ())
+        elif _is_wrapper(node):
+            fields = _children(node)
+            groups = _children(fields.pop("inner_states", ()))
+            for child in (*fields.values(), *groups.values()):
+                yield from search(child)
         else:
-            later = (node, *later) if _rescales(node) else later
-            masked = masked or isinstance(node, optax.MaskedState)
-            for child in _children(node):
-                yield from search(child, later, masked)
+            children = _children(node)
+            # Flax's optimizers hold their state under this name. So does SAM, which
+            # takes back the steps of its other optimizer.
+            if "opt_state" in children:
+                yield from search(children["opt_state"])
+                return
+            for key, child in children.items():
+                for found in search(child):
+                    yield found._replace(later=found.later + _after(key, node))
 
-    return list(search(state, (), False))
+    return list(search(state))
 
 
-def later_factor(found: Found, name: str) -> Any:
-    """What the update of `name` is multiplied by before it reaches the parameters."""
-    factor, unknown = 1, None
-    advice = f"Put it before {name}, or fold it into the learning rate."
-    for later in jax.tree.leaves(found.later, is_leaf=lambda x: not _is_chain(x)):
-        kind = type(later).__name__
-        if isinstance(later, optax.contrib.ReduceLROnPlateauState):
-            factor = factor * jax.tree.leaves(later.scale)[0]
-        elif _rescales(later):
+def later_factor(
+    found: Found, steps: Any, params: Any, name: str, passive: Any = None
+) -> Any:
+    """What the update of `name` is multiplied by before it reaches the parameters.
+
+    `steps` is its tree in the state, and links of the class `passive` change nothing.
+    """
+    factor, start = 1, f"The steps of {name} cannot be retraced:"
+    for later in _links(found.later):
+        if _is(later, optax.contrib.ReduceLROnPlateauState):
+            factor = factor * jax.tree.leaves(_children(later)["scale"])[0]
+        elif _is(later, optax.MaskedState):
+            theirs = _masked_paths(_children(later)["inner_state"], by_path(params))
+            if not theirs or not theirs.isdisjoint(spread(steps, params)):
+                raise ValueError(
+                    f"{start} a masked transformation follows it, and its state does"
+                    " not show that it leaves those parameters alone. Use"
+                    f" optax.partition, or put it before {name}."
+                )
+        elif not (passive and _is(later, passive)):
             raise ValueError(
-                f"The steps of {name} cannot be retraced: a transformation with a"
-                f" {kind} changes them afterwards. {advice}"
+                f"{start} a transformation with the state {type(later).__name__} may"
+                f" change them afterwards. Put it before {name}, or fold it into the"
+                " learning rate. If nothing follows, pass the optimizer's own state."
             )
-        # A chain of masks gives each optimizer parameters of its own.
-        elif not (found.masked and isinstance(later, optax.MaskedState)):
-            is_ours = kind in ("OrbitState", type(found.state).__name__)
-            unknown = unknown if is_ours else kind
-    if unknown:
-        warnings.warn(
-            f"A transformation follows {name}, and its {unknown} does not tell what it"
-            f" does. If it changes the update, this point is wrong. {advice}",
-            stacklevel=3,
-        )
     return factor
 
 
-def step_back(params: Any, steps: Any, fraction: Any) -> Any:
-    """Returns params - fraction·steps, where `steps` comes from an optimizer state.
-
-    Leaves are matched by path, since wrappers such as `optax.masked` and
-    `nnx.Optimizer` leave some out or change the types of their containers.
-    """
-    leaves, pending = _by_path(params), _by_path(steps)
-    if len(pending) == 1:
-        ((path, u),) = pending.items()
-        fits = path in leaves and np.shape(leaves[path]) == np.shape(u)
-        # `optax.flatten` leaves one bare vector, which Flax NNX puts under "value".
-        if path in [(), ("value",)] and np.ndim(u) == 1 and not fits:
-            pending = _unflatten(u, leaves)
-
-    def move(keys: tuple[Any, ...], p: Any) -> Any:
-        path = _names(keys)
-        u = pending.pop(path, None)
-        if (*path, "imaginary") in pending:  # `optax.contrib.split_real_and_imaginary`
-            u = pending.pop((*path, "real")) + 1j * pending.pop((*path, "imaginary"))
-        if u is None or not _trees.is_inexact(p):
-            return p
-        if np.shape(u) != np.shape(p):
-            raise ValueError(
-                f"{_OTHER_TREE} its leaf at {'/'.join(path)!r} has the shape"
-                f" {np.shape(p)} and not {np.shape(u)}."
-            )
-        moved = p - fraction * (u if jnp.iscomplexobj(p) else u.real)
-        on_host = hasattr(p, "dtype") and not isinstance(moved, jax.Array)
-        return moved.astype(p.dtype if on_host else jnp.result_type(p))
-
-    # `optax.flatten` promotes the leaves' dtypes to a common one.
-    with jax.numpy_dtype_promotion("standard"):
-        moved = jax.tree.map_with_path(move, params)
-    if pending:
-        missing = "/".join(next(iter(pending)))
-        raise ValueError(f"{_OTHER_TREE} it has no leaf at {missing!r}.")
-    return moved
+def _after(key: str, node: Any) -> tuple[Any, ...]:
+    """What may act after this child. Only a chain shows an order."""
+    children = _children(node)
+    if _is_chain(node):
+        return tuple(children.values())[list(children).index(key) + 1 :]
+    others = (x for k, x in children.items() if k != key and not _trees.is_masked(x))
+    return (node,) if not isinstance(node, Mapping) or list(others) else ()
 
 
-_OTHER_TREE = "params must be the tree that the state was made for, but"
+def _links(node: Any) -> Iterator[Any]:
+    if _is_chain(node):
+        for child in _children(node).values():
+            yield from _links(child)
+    else:
+        yield node
 
 
-def _unflatten(vector: Any, leaves: dict[Path, Any]) -> dict[Path, Any]:
-    """Splits `vector` among the leaves. Under a mask, their sizes must tell which."""
-    sizes = {path: math.prod(np.shape(p)) for path, p in leaves.items()}
-    if sum(sizes.values()) != vector.size:
-        counts = collections.Counter(size for size in sizes.values() if size)
-        ways = _sums(vector.size, sorted(counts.items(), reverse=True), set())
-        ways = list(itertools.islice(ways, 2))
-        if not ways:
-            raise ValueError(f"{_OTHER_TREE} no leaves have {vector.size} values.")
-        if len(ways) > 1 or any(n < counts[size] for size, n in ways[0].items()):
-            raise ValueError(
-                f"The state holds {vector.size} flattened values, and several sets of"
-                " parameters have that size. Do not use optax.flatten inside"
-                " optax.partition or optax.masked, or pass that group's state and"
-                " parameters alone."
-            )
-        sizes = {path: size for path, size in sizes.items() if size in ways[0]}
-    ends = itertools.accumulate(sizes.values())
-    return {
-        path: vector[end - size : end].reshape(np.shape(leaves[path]))
-        for (path, size), end in zip(sizes.items(), ends, strict=True)
-    }
+def _masked_paths(node: Any, params: dict[Path, Any]) -> set[Path]:
+    """The parameters within a mask, if its inner state has a tree of their shapes."""
+    if _is(node, optax.MaskedState) or _is(node, optax.PartitionState):
+        return set()  # Such a tree would show only the inner mask.
+    arrays = by_path(node)
+    if all(
+        k in params and np.shape(params[k]) == np.shape(x) for k, x in arrays.items()
+    ):
+        return set(arrays)
+    return set().union(*(_masked_paths(x, params) for x in _children(node).values()))
 
 
-def _sums(
-    total: int, counts: list[tuple[int, int]], failed: set[tuple[int, int]]
-) -> Iterator[dict[int, int]]:
-    """The ways to make `total` of the given (size, count), as {size: how many}."""
-    key = total, len(counts)
-    if total == 0:
-        yield {}
-    elif key not in failed and total <= sum(size * n for size, n in counts):
-        failed.add(key)
-        (size, count), *rest = counts
-        for n in range(min(count, total // size) + 1):
-            for way in _sums(total - n * size, rest, failed):
-                failed.discard(key)
-                yield way | {size: n} if n else way
+def _is(node: Any, kind: Any) -> bool:
+    is_dict = isinstance(node, Mapping) and set(node) == set(kind._fields)
+    return is_dict or isinstance(node, kind)
 
 
-def _rescales(state: Any) -> bool:
-    others = (
-        optax.TraceState,
-        optax.EmaState,
-        optax.FactoredState,
-        optax.ApplyEvery,
-        optax.contrib.MechanicState,
-        optax.contrib.ScheduleFreeState,
-    )
-    return type(state).__name__.startswith("ScaleBy") or isinstance(state, others)
+def _is_wrapper(node: Any) -> bool:
+    if not isinstance(node, Mapping):
+        return isinstance(node, _WRAPPERS)
+    # NNX leaves out the fields that are empty.
+    has_inner = any(str(key).startswith("inner_") for key in node)
+    return has_inner and any(set(node) <= set(kind._fields) for kind in _WRAPPERS)
 
 
 def _is_chain(node: Any) -> bool:
-    return type(node) in (tuple, collections.OrderedDict)
+    return type(node) in (tuple, list, collections.OrderedDict) or _is_numbered(node)
 
 
-def _children(node: Any) -> list[Any]:
+def _is_numbered(node: Any) -> bool:
+    keys = [str(key) for key in node] if isinstance(node, Mapping) else []
+    return bool(keys) and all(map(str.isdigit, keys))
+
+
+def _children(node: Any) -> dict[str, Any]:
+    if node is None or jax.tree_util.all_leaves([node]):
+        return {}
     first = iter([False])
-    children = jax.tree.leaves(node, is_leaf=lambda _: next(first, True))
-    return [] if jax.tree_util.all_leaves([node]) else children
-
-
-def _names(keys: tuple[Any, ...]) -> Path:
-    return tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
-
-
-def _by_path(tree: Any) -> dict[Path, Any]:
-    return {_names(keys): leaf for keys, leaf in jax.tree.leaves_with_path(tree)}
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda _: next(first, True))
+    children = {_trees.names(keys)[0]: child for keys, child in pairs}
+    if _is_numbered(node):  # As text, "10" would come before "2".
+        return {key: children[key] for key in sorted(children, key=int)}
+    return children

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from powergrad_optax import _trees
+from powergrad_optax import _precision, _trees
 from powergrad_optax._orbit import states
+from powergrad_optax._orbit.steps import step_back
 
 
 class OrbitState(NamedTuple):
@@ -26,7 +27,7 @@ def track_orbit() -> optax.GradientTransformation:
     the point between.
 
     Returns:
-        A transformation whose state is the size of the parameters.
+        A transformation whose state has the parameters' shapes, in float32 or wider.
 
     Examples:
         >>> import jax.numpy as jnp, optax, powergrad_optax as pg
@@ -49,16 +50,25 @@ def track_orbit() -> optax.GradientTransformation:
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, OrbitState]:
         # A frozen parameter moves by zero.
-        moves = _trees.where_frozen(
-            updates, optax.tree.zeros_like(state.last_update), updates
-        )
+        last = _trees.widen(state.last_update)
+        moves = _trees.where_frozen(updates, optax.tree.zeros_like(last), updates)
         # The norm has no derivative at 0, which is just where an orbit takes it.
-        pair = jax.lax.stop_gradient((moves, state.last_update))
-        totals = jax.tree.leaves(jax.tree.map(_wide_sum, *pair))
+        pair = jax.lax.stop_gradient((moves, last))
+        totals = jax.tree.leaves(optax.tree.add(*pair))
         residual = _norm(totals, apart=_trees.varying_axes(state.residual))
         return updates, OrbitState(optax.safe_increment(state.count), moves, residual)
 
-    return _trees.stable_dtypes(optax.GradientTransformation(init, update))
+    # Squares of half-precision updates would underflow long before the orbit closes.
+    tracker = _precision.in_float32(
+        optax.GradientTransformation(init, update), integer_state=True
+    )
+
+    def pass_on(
+        updates: optax.Updates, state: Any, params: Any = None, **extra: Any
+    ) -> tuple[optax.Updates, optax.OptState]:
+        return updates, tracker.update(updates, state)[1]
+
+    return optax.GradientTransformationExtraArgs(tracker.init, pass_on)
 
 
 def orbit_residual(state: optax.OptState) -> jax.Array:
@@ -98,8 +108,9 @@ def orbit_midpoint(state: optax.OptState, params: Any) -> Any:
         ValueError: As `eval_params` does, if `track_orbit` was not last in its chain.
     """
     for found in _find(state, params):
-        factor = states.later_factor(found, "track_orbit")
-        params = states.step_back(params, found.state.last_update, factor / 2)
+        steps = found.state.last_update
+        factor = states.later_factor(found, steps, params, "track_orbit")
+        params = step_back(params, steps, factor / 2)
     return params
 
 
@@ -110,11 +121,6 @@ def _find(state: optax.OptState, params: Any = None) -> list[states.Found]:
         "state holds no orbit. Build the optimizer as"
         " optax.chain(optimizer, track_orbit())."
     )
-
-
-def _wide_sum(a: Any, b: Any) -> jax.Array:
-    # Squares of half-precision updates would underflow long before the orbit closes.
-    return _trees.widen(jnp.asarray(a)) + _trees.widen(jnp.asarray(b))
 
 
 def _norm(leaves: list[jax.Array], apart: frozenset[Any]) -> jax.Array:

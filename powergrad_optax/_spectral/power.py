@@ -10,7 +10,8 @@ a smooth staircase, and heights of g^(kp) make it follow r^(-p).
 
 H enters only through the heights, and so costs nothing. At H = 1 they are all 1, and
 the sum is exactly the identity. Beyond its last step the staircase is flat, so the
-smallest singular values are only multiplied by a constant.
+smallest singular values are only multiplied by a constant. One minus the last step is 1
+for each singular value above that floor, so its trace counts them: a numerical rank.
 """
 
 import functools
@@ -24,7 +25,7 @@ from jax import lax
 from optax.contrib import MuonDimensionNumbers
 
 from powergrad_optax import _checks, _trees
-from powergrad_optax._spectral.leaves import side_sizes, sides
+from powergrad_optax._matrices import side_sizes, sides
 
 # g. A larger one reaches lower, but leaves a ripple that a negative H magnifies.
 _GROWTH = 2.6
@@ -37,13 +38,20 @@ _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 # Under `jit`, a model's many leaves of one shape are traced once.
-@functools.partial(jax.jit, static_argnames=("axes", "ns_steps"))
+@functools.partial(jax.jit, static_argnames=("axes", "ns_steps", "by_rank"))
 def spectral_power(
-    x: jax.Array, H: _checks.Scalar, axes: MuonDimensionNumbers, ns_steps: int
+    x: jax.Array,
+    H: _checks.Scalar,
+    axes: MuonDimensionNumbers,
+    ns_steps: int,
+    by_rank: bool,
 ) -> jax.Array:
-    """The power of each matrix in `x`, at a root mean square of 1."""
+    """The power of each matrix in `x`, at a root mean square of 1.
+
+    With `by_rank`, its mean square is its rank divided by the full one, as in Muon.
+    """
     power: Callable[..., Any] = functools.partial(
-        _leaf_power, axes=axes, ns_steps=ns_steps
+        _leaf_power, axes=axes, ns_steps=ns_steps, by_rank=by_rank
     )
     sharding = jax.typeof(x).sharding
     if explicit := sharding.mesh.explicit_axes:
@@ -53,7 +61,11 @@ def spectral_power(
 
 
 def _leaf_power(
-    x: jax.Array, H: _checks.Scalar, axes: MuonDimensionNumbers, ns_steps: int
+    x: jax.Array,
+    H: _checks.Scalar,
+    axes: MuonDimensionNumbers,
+    ns_steps: int,
+    by_rank: bool,
 ) -> jax.Array:
     # A matrix and its transpose have the same power, so take the cheaper order.
     rows, columns = sorted(sides(axes))
@@ -63,11 +75,13 @@ def _leaf_power(
     stack = moved.shape[: last[0]]
     matrices = moved.reshape(*stack, *side_sizes((rows, columns), x.shape))
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        powered = _matrix_power(matrices, H, ns_steps).reshape(moved.shape)
+        powered = _matrix_power(matrices, H, ns_steps, by_rank).reshape(moved.shape)
     return jnp.moveaxis(powered, last, rows + columns).astype(x.dtype)
 
 
-def _matrix_power(X: jax.Array, H: _checks.Scalar, ns_steps: int) -> jax.Array:
+def _matrix_power(
+    X: jax.Array, H: _checks.Scalar, ns_steps: int, by_rank: bool
+) -> jax.Array:
     # With the largest entry near 1, no square overflows or loses what matters.
     largest = jnp.max(jnp.abs(lax.stop_gradient(X)), (-2, -1), keepdims=True)
     # XLA may multiply by the reciprocal, which must neither overflow nor underflow.
@@ -75,13 +89,18 @@ def _matrix_power(X: jax.Array, H: _checks.Scalar, ns_steps: int) -> jax.Array:
     X /= jnp.where(largest == 0, 1, jnp.clip(largest, tiny, 1 / tiny))
     is_wide = X.shape[-2] <= X.shape[-1]
     R = _matmul(X, X.mT.conj()) if is_wide else _matmul(X.mT.conj(), X)
-    F = _inverse_power(_normalize(R), H, products=2 * ns_steps)
+    F, rank = _inverse_power(_normalize(R), H, products=2 * ns_steps)
     powered = _matmul(F, X) if is_wide else _matmul(X, F)
-    return _normalize(powered, norm=(X.shape[-2] * X.shape[-1]) ** 0.5)
+    # The count falls a little short, and the root has no derivative at a rank of 0.
+    full = min(X.shape[-2:])
+    rank = jnp.clip(1.001 * rank, 0.5, full) if by_rank else full
+    return _normalize(powered, norm=(rank * max(X.shape[-2:])) ** 0.5)
 
 
-def _inverse_power(R: jax.Array, H: _checks.Scalar, products: int) -> jax.Array:
-    """About R^((H - 1)/2), times a constant."""
+def _inverse_power(
+    R: jax.Array, H: _checks.Scalar, products: int
+) -> tuple[jax.Array, jax.Array]:
+    """About R^((H - 1)/2), times a constant, and R's numerical rank."""
     real = R.real.dtype
     edges = _GROWTH ** np.arange(products + 1.0)
     edges[[0, -1]] *= _FIRST, _LAST
@@ -103,11 +122,18 @@ def _inverse_power(R: jax.Array, H: _checks.Scalar, products: int) -> jax.Array:
         return (slope * D - (_GROWTH - 1) * square, total), None
 
     first = jnp.where(is_low, R, R - identity), jnp.zeros_like(R)
-    (_, total), _ = lax.scan(add_step, first, jnp.diff(heights))
-    return total + jnp.where(is_low, heights[-1], heights[0]) * identity
+    (D, total), _ = lax.scan(add_step, first, jnp.diff(heights))
+    # The trace of 1 - (1 - E)², as one sum, since D is Hermitian.
+    rank = _sum(identity * jnp.where(is_low, 2 * D, 1) - D * D.conj())
+    power = total + jnp.where(is_low, heights[-1], heights[0]) * identity
+    return power, rank
 
 
-def _normalize(A: jax.Array, norm: float = 1.0) -> jax.Array:
+def _normalize(A: jax.Array, norm: _checks.Scalar = 1.0) -> jax.Array:
     """Scales each matrix to this Frobenius norm, unless it is zero."""
-    squares = jnp.sum((A * A.conj()).real, (-2, -1), keepdims=True)
+    squares = _sum(A * A.conj())
     return A * (norm * lax.rsqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def _sum(A: jax.Array) -> jax.Array:
+    return jnp.sum(A.real, (-2, -1), keepdims=True)

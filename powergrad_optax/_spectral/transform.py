@@ -1,19 +1,23 @@
 """The power of a matrix as an Optax transformation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import optax
+from jax import lax
 
-from powergrad_optax import _checks, _trees
-from powergrad_optax._spectral.axes import resolve, warn_if_no_matrix
+from powergrad_optax import _checks, _matrices, _trees
 from powergrad_optax._spectral.power import spectral_power
 
 _DEFAULT_STEPS = 5
 # Each step reaches 2.6 times lower. With more, H = -1 would raise float32's own
 # rounding errors above a gradient of low rank.
 _MOST_STEPS = 7
+# The leaves that hold scratch at one time. Fewer would leave cores idle.
+_TOGETHER = 4
 
 
 def scale_by_spectral_power(
@@ -37,7 +41,8 @@ def scale_by_spectral_power(
         H: The exponent, in [-1, 1], or a schedule that maps the update count to it.
             1 keeps the direction, and 0 orthogonalizes as Muon does.
         matrices: A tree like the parameters, of `optax.contrib.MuonDimensionNumbers`
-            and `None`, or a function that returns one. By default, `matrix_axes`.
+            and `None`, or a function that returns one, as `find_matrices` gives. By
+            default, `matrix_axes`.
         ns_steps: The Newton–Schulz steps, from 1 to 7, and by default 5. Each takes
             two products, and reaches singular values that are 2.6 times smaller.
 
@@ -58,7 +63,7 @@ def scale_by_spectral_power(
     H, ns_steps = checked_arguments(H, ns_steps)
 
     def init(params: optax.Params) -> optax.OptState:
-        warn_if_no_matrix(resolve(matrices, params), params)
+        _matrices.for_optimizer(matrices, params)
         if callable(H):
             return optax.ScaleByScheduleState(count=jnp.zeros([], jnp.int32))
         return optax.EmptyState()
@@ -72,7 +77,8 @@ def scale_by_spectral_power(
             updates if params is None else _trees.where_frozen(updates, params, updates)
         )
         count = state.count if callable(H) else None
-        updates = tree_power(updates, resolve(matrices, layout), H, count, ns_steps)
+        axes = _matrices.for_optimizer(matrices, layout, updates)
+        updates = tree_power(updates, axes, H, count, ns_steps)
         if count is not None:
             state = optax.ScaleByScheduleState(optax.safe_increment(count))
         return updates, state
@@ -85,15 +91,44 @@ def checked_arguments(H: Any, ns_steps: Any) -> tuple[Any, int]:
     return H if callable(H) else _checks.within_one("H", H), ns_steps
 
 
-def tree_power(updates: Any, axes: Any, H: Any, count: Any, ns_steps: int) -> Any:
+def tree_power(
+    updates: Any, axes: Any, H: Any, count: Any, ns_steps: int, by_rank: bool = False
+) -> Any:
     """`spectral_power` of every leaf that has axes. A schedule is read at `count`."""
     if callable(H):
         with jax.numpy_dtype_promotion("standard"):  # The count is an integer.
             H = _checks.within_one("H", H(count))
 
-    def power(x: Any, axes: Any) -> Any:
-        if _trees.is_absent(x) or axes is None or x.size == 0:
-            return x
-        return spectral_power(x, H, axes, ns_steps)
+    leaves, structure = jax.tree.flatten(updates, _trees.is_absent)
+    sides = structure.flatten_up_to(axes)
+    chosen = [
+        i
+        for i, x in enumerate(leaves)
+        if not _trees.is_absent(x) and sides[i] and x.size
+    ]
 
-    return jax.tree.map(power, updates, axes, is_leaf=_trees.is_absent)
+    def power(group: dict[int, jax.Array]) -> dict[int, jax.Array]:
+        return {
+            i: spectral_power(x, H, sides[i], ns_steps, by_rank)
+            for i, x in group.items()
+        }
+
+    powered = {}
+    for start in range(0, len(chosen), _TOGETHER):
+        group = {i: leaves[i] for i in chosen[start : start + _TOGETHER]}
+        is_many = len(chosen) > 2 * _TOGETHER
+        powered |= _in_one_step(power, group) if is_many else power(group)
+    return structure.unflatten(powered.get(i, x) for i, x in enumerate(leaves))
+
+
+def _in_one_step(function: Callable[[Any], Any], x: Any) -> Any:
+    """XLA's CPU scheduler starts on every leaf before it ends any, and so holds scratch
+    for them all. But it takes a branch as one step, if it cannot see which one runs."""
+    if not isinstance(jax.tree.leaves(x)[0], jax.core.Tracer):
+        return function(x)
+
+    def branch(x: Any) -> Any:
+        return lax.cond(lax.optimization_barrier(True), function, lambda x: x, x)
+
+    # On a GPU, a branch would wait for the host.
+    return lax.platform_dependent(x, cpu=branch, default=function)

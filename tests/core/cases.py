@@ -10,7 +10,7 @@ import optax
 
 import powergrad_optax as pg
 
-# The paper's. Each takes an exponent. This eps is a normal number in float16.
+# The paper's. Each takes an exponent. The stored states were made with this eps.
 OPTIMIZERS = {
     "h_gd": lambda H=0.5: pg.h_gd(0.01, H),
     "h_nag": lambda H=0.5: pg.h_nag(0.01, H),
@@ -70,6 +70,19 @@ def layer_params(dtype=jnp.float32):
     """`some_params` with a real matrix, of full rank and with one zero."""
     w = 3 * np.sin(np.arange(32.0) ** 2).reshape(8, 4)
     return some_params(dtype) | {"w": jnp.asarray(w, dtype)}
+
+
+def for_stacks(name, params):
+    """`BARE[name]` for a stack `w`, which under `shard_map` must be shown to be one."""
+    if name not in ON_MATRICES:
+        return BARE[name](0.7)
+
+    def apply(p, x):
+        return x @ p["w"][0, 0] @ p["b"][0, 0]
+
+    matrices = pg.find_matrices(apply, params, params["w"][0, 0, :, 0])
+    rate = [0.01] * (name == "h_muon")
+    return getattr(pg, name)(*rate, -0.05, matrices=matrices)
 
 
 def bowl(params):

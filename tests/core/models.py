@@ -1,10 +1,14 @@
-"""Real modules of the usual libraries. Each function returns shapes, not values."""
+"""Real modules of the usual libraries. Most functions return shapes, not values."""
+
+import re
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from flax import linen as nn
 from flax import nnx
+from optax.contrib import MuonDimensionNumbers as Axes
 
 KEY = jax.random.key(0)
 LAYERS = 6
@@ -99,3 +103,34 @@ class EquinoxNet(eqx.Module):
 
     def __call__(self, x):
         return self.layers[0](x)
+
+
+def shaped(shapes):
+    return jax.tree.map(
+        lambda shape: jax.ShapeDtypeStruct(shape, jnp.float32),
+        shapes,
+        is_leaf=lambda x: isinstance(x, tuple),
+    )
+
+
+def by_name(axes):
+    """The matrices' axes by path, without Flax's words for a kernel."""
+    pairs = jax.tree.leaves_with_path(axes, lambda x: isinstance(x, Axes))
+    names = (
+        jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in pairs
+    )
+    short = (re.sub(r"^params/|(/kernel|/weight)?(/value)?$", "", x) for x in names)
+    return dict(zip(short, (axes for _, axes in pairs), strict=True))
+
+
+def block(s):
+    """The matrices of a transformer's block, after `s` axes of a stack."""
+    heads = {f"block/attn/{x}": (s, (s + 1, s + 2)) for x in ("query", "key", "value")}
+    dense = {"block/up": (s, s + 1), "block/down": (s, s + 1)}
+    return heads | dense | {"block/attn/out": ((s, s + 1), s + 2)}
+
+
+def offered_rules(error):
+    """Each set of rules that an error prints."""
+    lines = re.findall("rules = (.*)", str(error.value))
+    return [eval(line, {"optax": optax}) for line in lines]

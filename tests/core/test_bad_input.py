@@ -68,21 +68,10 @@ def test_a_decay_that_injection_rounds_to_one_is_explained():
 
 
 @pytest.mark.parametrize("make", ADAMS)
-def test_float16_moments_never_step_by_nan(make):
-    zeros = jnp.zeros(2, jnp.float16)
-    injected = optax.inject_hyperparams(make)(0.1)
-    for tx in make(0.1), make(0.1, eps=0), injected:
-        with pytest.raises(ValueError, match=r"eps=.*float16"):
-            tx.update(zeros, tx.init(zeros), zeros)
-    assert run(injected, zeros)[0].tolist() == [0, 0]
-    assert run(make(0.1, eps=1e-4), zeros)[0].tolist() == [0, 0]
-
-
-@pytest.mark.parametrize("make", ADAMS)
-def test_float8_moments_are_checked_too(make):
-    tx, zeros = make(0.1, eps=1e-4), jnp.zeros(2, jnp.float8_e4m3fn)
-    with pytest.raises(ValueError, match=r"eps=.*float8"):
-        jax.eval_shape(tx.update, zeros, tx.init(zeros))
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.float8_e4m3fn])
+def test_a_narrow_gradient_of_zero_never_steps_by_nan(make, dtype):
+    tx, zeros = make(0.1), jnp.zeros(2, dtype)
+    assert tx.update(zeros, tx.init(zeros), zeros)[0].tolist() == [0, 0]
 
 
 @pytest.mark.parametrize("name", ["precondition_frequency", "max_precond_dim"])
@@ -107,18 +96,19 @@ def test_h_soap_refuses_a_gradient_that_would_only_broadcast():
         tx.update(jnp.ones(3), tx.init(jnp.ones((3, 1))))
 
 
+@pytest.mark.parametrize("make", [pg.h_soap, pg.power_step])
 @pytest.mark.parametrize("rank", [0, 2])
-def test_h_soap_refuses_a_mask_that_injection_has_called(rank):
+def test_a_mask_that_injection_has_called_is_refused(make, rank):
     def mask(params):
         return jax.tree.map(lambda p: p.ndim >= rank, params)
 
     params, options = [jnp.ones((2, 2))], {"weight_decay": 0.5, "mask": mask}
     with pytest.raises(TypeError, match='static_args="mask"'):
-        optax.inject_hyperparams(pg.h_soap)(1.0, **options).init(params)
-    tx = optax.inject_hyperparams(pg.h_soap, static_args="mask")(1.0, **options)
-    assert (tx.update(params, tx.init(params), params)[0][0] == -0.5).all()
+        optax.inject_hyperparams(make)(1.0, **options).init(params)
+    tx = optax.inject_hyperparams(make, static_args="mask")(1.0, **options)
+    assert (tx.update([0 * params[0]], tx.init(params), params)[0][0] == -0.5).all()
     with pytest.raises(TypeError, match=r"^mask must .* got 'w'"):
-        pg.h_soap(1.0, mask="w")
+        make(1.0, mask="w")
 
 
 def test_a_schedule_of_H_that_leaves_its_range():
@@ -161,22 +151,6 @@ def test_first_moments_that_cannot_work(make):
     assert make(0.1, mu_dtype=jnp.complex64).init(params)[1].mu.dtype == params.dtype
     with pytest.raises(TypeError, match='static_args="mu_dtype"'):
         optax.inject_hyperparams(make)(0.1, mu_dtype=jnp.bfloat16).init(params.real)
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("make", [pg.h_nag, *ADAMS])
-def test_a_state_that_is_narrower_than_its_gradients_is_warned_of(make):
-    params = {"half": jnp.ones(2, jnp.bfloat16), "full": jnp.ones(2)}
-    wide = optax.tree.cast(params, jnp.float32)
-    tx = make(jnp.float32(0.1))  # A wide hyperparameter is no reason to warn.
-    with pytest.warns(UserWarning, match="state is bfloat16"):
-        jax.eval_shape(tx.update, wide, tx.init(params))
-    jax.eval_shape(tx.update, params, tx.init(params))
-    state = jax.eval_shape(tx.update, wide, tx.init(wide), params)[1]
-    assert jnp.bfloat16 not in [x.dtype for x in jax.tree.leaves(state)]
-    if make is not pg.h_nag:
-        tx = make(0.1, mu_dtype=jnp.bfloat16)
-        jax.eval_shape(tx.update, wide, tx.init(wide))
 
 
 @pytest.mark.parametrize("dtype", [jnp.int8, jnp.bfloat16, jnp.float32])

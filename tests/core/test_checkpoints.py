@@ -26,6 +26,7 @@ from tests.core.cases import (
     shared,
     some_params,
 )
+from tests.core.models import offered_rules
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "states"
 
@@ -124,6 +125,29 @@ def test_a_pickle_that_names_older_modules_loads():
     tx = optax.chain(pg.h_nag(0.25, momentum=0.5), pg.track_orbit())
     chex.assert_trees_all_close(state, tx.update(4.0, tx.init(4.0))[1])
     assert pg.eval_params(state, np.float32(3.25)) == 3.5
+
+
+def test_the_next_update_widens_a_state_in_half_precision():
+    """The pickle holds Adam's and Nesterov's states after three steps, in bfloat16."""
+    stored = pickle.loads((FIXTURES / "bfloat16.pickle").read_bytes())
+    for name, (params, state) in stored.items():
+        assert jnp.bfloat16 in [x.dtype for x in jax.tree.leaves(state)]
+        tx = optax.chain(OPTIMIZERS[name](), pg.track_orbit())
+        grads, first = params | {"b": None}, tx.init(params)
+        wide = jax.tree.map(lambda x, like: x.astype(like.dtype), state, first)
+        got, want = (tx.update(grads, s, params) for s in (state, wide))
+        chex.assert_trees_all_equal(got, want, strict=True)
+        chex.assert_trees_all_equal_dtypes(got[1], first)
+
+
+def test_a_state_whose_reading_is_now_refused_resumes_with_the_printed_rule():
+    """The pickle holds a run of `h_muon`, and its parameters after three more steps."""
+    stored = pickle.loads((FIXTURES / "h_muon-by-names.pickle").read_bytes())
+    params, state, later = stored
+    with pytest.raises(ValueError, match="stored state") as error:
+        pg.h_muon(0.01).update(params, state)
+    tx = pg.h_muon(0.01, matrices=lambda p: pg.matrix_axes(p, offered_rules(error)[0]))
+    chex.assert_trees_all_close(run(tx, params, state=state)[0], later, atol=1e-5)
 
 
 if __name__ == "__main__":

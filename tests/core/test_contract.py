@@ -24,6 +24,7 @@ from tests.core.cases import (
     OPTIMIZERS,
     assert_close,
     bowl,
+    for_stacks,
     layer_params,
     readings,
     run,
@@ -130,11 +131,10 @@ def test_masked(make):
     assert_close(got, {"w": want["w"], "b": params["b"]})
 
 
-@pytest.mark.filterwarnings("ignore:No parameter is a matrix")  # In the bias's group.
 def test_partition_gives_each_group_its_exponent(make):
     exponents, params = {"w": 0.5, "b": 1.2}, layer_params()
     tx = optax.partition(jax.tree.map(make, exponents), {"w": "w", "b": "b"})
-    want = {key: walk(make(H), params[key])[0] for key, H in exponents.items()}
+    want = {k: walk(make(H), [params[k]])[0][0] for k, H in exponents.items()}
     assert_close(walk(tx, params)[0], want)
 
 
@@ -202,10 +202,11 @@ def test_sharding_is_kept_without_communication(name, make, H, axis_type):
 
 def test_inside_shard_map(name):
     mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
-    tx, params = BARE[name](0.7), layer_params()
+    params = layer_params()
     if name in ON_MATRICES:  # Each device must hold whole matrices.
         w = params["w"] + jnp.arange(8.0).reshape(4, 2, 1, 1) / 8
         params = {"w": w, "b": w[:, :, 0]}
+    tx = for_stacks(name, params)
 
     def steps(params):
         first = params, tx.init(params)

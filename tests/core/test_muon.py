@@ -45,6 +45,44 @@ def test_h_muon_follows_its_equations():
     assert_allclose(got["embedding"], adam, rtol=1e-4)
 
 
+@pytest.mark.parametrize("H", [0, -0.5, 1])
+@pytest.mark.parametrize("rank", [1, 4, 32])
+def test_a_step_is_as_long_as_the_orthogonal_factor_of_its_momentum(H, rank):
+    u, v = (np.linalg.qr(normal(n, rank))[0] for n in (32, 48))
+    grads = (u * np.linspace(1, 0.3, rank, dtype="f")) @ v.T
+    updates, _ = follow(pg.h_muon(1.0, H), grads[None])
+    want = 0.2 * 48**0.5 * np.linalg.norm(u @ v.T)
+    assert_allclose(np.linalg.norm(updates), want, rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [None, jnp.int8])
+def test_a_matrix_whose_gradient_stops_only_decays(dtype):
+    axes = optax.contrib.MuonDimensionNumbers(0, 2)
+    tx = pg.h_muon(0.1, weight_decay=0.5, matrices=axes, momentum_dtype=dtype)
+    grads, params = normal(3, 8, 2, 16), normal(8, 2, 16)
+    busy, _ = follow(tx, grads, params)
+    grads[1, :, 0] = 0
+    got, _ = follow(tx, grads, params)
+    assert_allclose(got[1, :, 0], -0.05 * params[:, 0], rtol=1e-6)
+    assert_allclose(got[:, :, 1], busy[:, :, 1], atol=1e-6)
+    assert np.linalg.norm(got[2, :, 0] + 0.05 * params[:, 0]) > 0.2
+
+
+def test_many_matrices_get_their_own_steps_and_share_their_scratch():
+    tx, grads = pg.h_muon(0.1), list(normal(24, 64, 64))
+
+    def step(params, state, grads):
+        updates, state = tx.update(grads, state)
+        return optax.apply_updates(params, updates), state
+
+    args = grads, tx.init(grads), grads
+    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*args).compile()
+    # The results take 4 bytes a value, and scratch for all of them would take 12 more.
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * 24 * 64 * 64
+    alone = [g + tx.update(g, tx.init(g))[0] for g in grads]
+    chex.assert_trees_all_close(compiled(*args)[0], alone, atol=1e-5)
+
+
 @pytest.mark.parametrize("nesterov", [True, False])
 def test_power_step_follows_its_equations(nesterov):
     grads, params = (

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from typing import Any, NamedTuple
 
 import chex
 import flax.serialization
@@ -9,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from flax import nnx
+from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
 import powergrad_optax as pg
 from tests.core import reference
 from tests.core.cases import assert_close, readings, some_params, walk
-
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 TRACKED = optax.chain(pg.h_nag(0.01), pg.track_orbit())
 WRAPPERS = {
@@ -205,20 +206,91 @@ ORDERS = [
 ]
 
 
+def restored(state, path):
+    """The forms in which a state may come back from a checkpoint with no template."""
+    with ocp.StandardCheckpointer() as saver:
+        saver.save(path, {"state": state})
+        saver.wait_until_finished()
+        return saver.restore(path)["state"], flax.serialization.to_state_dict(state)
+
+
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("read", [pg.eval_params, pg.orbit_midpoint])
-def test_a_later_change_of_the_update_is_not_passed_over(order, read):
+def test_whatever_follows_is_refused(order, read):
     params = some_params()
-    for other in optax.scale_by_schedule(lambda _: 0.5), optax.ema(0.9):
-        with pytest.raises(ValueError, match="Put it before"):
-            read(order(TRACKED, other).init(params), params)
+    for other in (
+        optax.scale_by_schedule(lambda _: 0.5),
+        optax.ema(0.9),
+        optax.scale(0.5),
+        optax.freeze({"w": True, "b": False}),
+        pg.h_gd(0.1),
+    ):
+        state = order(TRACKED, other).init(params)
+        for form in state, flax.serialization.to_state_dict(state):
+            with pytest.raises(ValueError, match="ut it before"):
+                read(form, params)
         assert_close(read(order(other, TRACKED).init(params), params), params)
-    for other in optax.scale(0.5), optax.freeze({"w": True, "b": False}):
-        with pytest.warns(UserWarning, match="Put it before"):
-            read(order(TRACKED, other).init(params), params)
 
 
-def test_a_wrapper_that_rescales_the_update_is_refused():
-    state = optax.contrib.mechanize(pg.h_nag(0.1)).init(some_params())
-    with pytest.raises(ValueError, match="MechanicState"):
-        pg.eval_params(state, some_params())
+def test_a_restored_chain_keeps_its_order(tmp_path):
+    before = optax.chain(*[optax.scale(1.0)] * 10, pg.h_nag(0.1))
+    params, state = walk(before, some_params())
+    for form in restored(state, tmp_path / "before"):
+        assert_close(pg.eval_params(form, params), pg.eval_params(state, params))
+    after = optax.chain(pg.h_nag(0.1), optax.scale(0.5)).init(params)
+    for form in restored(after, tmp_path / "after"):
+        with pytest.raises(ValueError, match="h_nag"):
+            pg.eval_params(form, params)
+
+
+def test_a_second_tracker_is_refused():
+    state = optax.chain(TRACKED, pg.track_orbit()).init(some_params())
+    with pytest.raises(ValueError, match="OrbitState"):
+        pg.orbit_midpoint(state, some_params())
+
+
+@pytest.mark.parametrize("copy", COPIES)
+def test_chained_masks_must_be_shown_apart(copy):
+    w, b, both = (
+        {"w": x, "b": y} for x, y in [(True, False), (False, True), (True,) * 2]
+    )
+
+    def point(other, mask):
+        tx = optax.chain(optax.masked(pg.h_nag(0.1), w), optax.masked(other, mask))
+        params, state = walk(tx, some_params())
+        return pg.eval_params(copy(state), params)["w"]
+
+    want = pg.eval_params(*walk(pg.h_nag(0.1), some_params())[::-1])["w"]
+    assert_close(point(optax.adam(0.1), b), want)
+    nested = optax.chain(optax.masked(optax.adam(0.1), b), optax.scale(0.5))
+    for other, mask in (optax.adam(0.1), both), (optax.scale(0.5), b), (nested, both):
+        with pytest.raises(ValueError, match=r"optax\.partition"):
+            point(other, mask)
+
+
+class Halved(NamedTuple):
+    inner_state: Any
+
+
+def test_a_wrapper_that_may_rescale_the_update_is_refused():
+    params = some_params()
+    state = optax.contrib.mechanize(pg.h_nag(0.1)).init(params)
+    for form, name in (
+        (state, "MechanicState"),
+        (flax.serialization.to_state_dict(state), "dict"),
+        (Halved(pg.h_nag(0.1).init(params)), "Halved"),
+    ):
+        with pytest.raises(ValueError, match=name):
+            pg.eval_params(form, params)
+
+
+def test_a_pure_nnx_dict_and_a_train_state_are_read():
+    model, tx = nnx.Linear(8, 2, rngs=nnx.Rngs(0)), optax.apply_if_finite(TRACKED, 1)
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    optimizer.update(model, nnx.state(model))
+    params = nnx.to_pure_dict(nnx.state(model))
+    want = nnx.to_pure_dict(pg.eval_params(optimizer.opt_state, nnx.state(model)))
+    assert_close(pg.eval_params(nnx.to_pure_dict(nnx.state(optimizer)), params), want)
+    train = TrainState.create(apply_fn=None, params=params, tx=tx)
+    train = train.apply_gradients(grads=params)
+    assert_close(*(pg.eval_params(x, params) for x in (train, train.opt_state)))

@@ -1,7 +1,5 @@
 """Which leaves of a model are matrices: our reading, rules, and Optax's use of it."""
 
-import re
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,33 +11,18 @@ from optax.contrib import MuonDimensionNumbers as Axes
 
 import powergrad_optax as pg
 from tests.core import models
-from tests.core.models import linen_transformer, nnx_shapes
-
-
-def shaped(shapes):
-    return jax.tree.map(
-        lambda shape: jax.ShapeDtypeStruct(shape, jnp.float32),
-        shapes,
-        is_leaf=lambda x: isinstance(x, tuple),
-    )
+from tests.core.models import (
+    block,
+    by_name,
+    linen_transformer,
+    nnx_shapes,
+    offered_rules,
+    shaped,
+)
 
 
 def found(params, rules=None):
-    """The matrices' axes by path, without Flax's words for a kernel."""
-    axes = pg.matrix_axes(params, rules)
-    pairs = jax.tree.leaves_with_path(axes, lambda x: isinstance(x, Axes))
-    names = (
-        jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in pairs
-    )
-    short = (re.sub(r"^params/|(/kernel|/weight)?(/value)?$", "", x) for x in names)
-    return dict(zip(short, (axes for _, axes in pairs), strict=True))
-
-
-def block(s):
-    """The matrices of a transformer's block, after `s` axes of a stack."""
-    heads = {f"block/attn/{x}": (s, (s + 1, s + 2)) for x in ("query", "key", "value")}
-    dense = {"block/up": (s, s + 1), "block/down": (s, s + 1)}
-    return heads | dense | {"block/attn/out": ((s, s + 1), s + 2)}
+    return by_name(pg.matrix_axes(params, rules))
 
 
 TRANSFORMERS = {
@@ -64,12 +47,9 @@ def test_a_scanned_model_without_biases_is_refused_with_the_rule_to_paste(librar
             ValueError, match=r"block/up/kernel, of shape \(6, 16, 40\)"
         ) as error:
             tx.init(params)
-    stack, convolution, _, transposed, adam = map(
-        eval, re.findall("rules = (.*)", str(error.value))
-    )
+    stack, convolution, adam = offered_rules(error)
     assert found(params, stack) == block(1)
     assert found(params, convolution)["block/up"] == ((0, 1), 2)
-    assert found(params, transposed)["block/up"] == (0, (1, 2))
     assert len(found(params, adam)) == 4
 
 
@@ -203,8 +183,7 @@ def test_plain_trees(shapes, matrices):
 def test_what_cannot_be_read_is_refused_and_every_offered_rule_works(shapes):
     with pytest.raises(ValueError, match="do not tell") as error:
         pg.matrix_axes(shaped(shapes))
-    offered = re.findall("rules = (.*)", str(error.value))
-    assert [bool(found(shaped(shapes), eval(x))) for x in offered] == [1, 1, 1, 1, 0]
+    assert [bool(found(shaped(shapes), x)) for x in offered_rules(error)] == [1, 1, 0]
 
 
 def test_the_first_matching_rule_wins():
@@ -238,10 +217,15 @@ def test_rules_in_the_place_of_a_tree_are_explained():
         pg.h_muon(0.1, matrices={"up/kernel": None}).init(linen_transformer())
 
 
-def test_it_warns_if_no_leaf_is_a_matrix():
+def test_a_flattened_model_is_refused_but_one_with_no_matrix_gets_adam():
+    params = {"kernel": jnp.eye(4), "bias": jnp.ones(4)}
     for tx in pg.h_muon(0.1), pg.scale_by_spectral_power():
-        with pytest.warns(UserWarning, match="No parameter is a matrix"):
-            optax.flatten(tx).init({"kernel": jnp.eye(4)})
+        with pytest.raises(ValueError, match=r"optax\.flatten"):
+            optax.flatten(tx).init(params)
+    with pytest.raises(ValueError, match=r"optax\.flatten"):
+        optax.flatten(pg.scale_by_spectral_power()).update(params, ())
+    del params["kernel"]
+    assert_same_leaves(*(first_update(f(0.1), params) for f in (pg.h_muon, optax.adam)))
 
 
 def test_the_table():

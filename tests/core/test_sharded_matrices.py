@@ -1,5 +1,6 @@
 """Matrices that are split over devices, and stacks of them."""
 
+import functools
 import re
 
 import chex
@@ -16,6 +17,8 @@ from jax.sharding import PartitionSpec as P
 import powergrad_optax as pg
 
 STACK = {"up": {"kernel": ((4, 8, 48), P("x")), "bias": ((4, 48), P("x"))}}
+# So many that they take their powers in groups.
+STACKS = {f"up_{i}": STACK["up"] for i in range(9)}
 SPLIT = {
     "wide": {"kernel": ((16, 48), P("x", "y"))},
     "tall": {"kernel": ((41, 16), P(None, ("x", "y")))},
@@ -34,7 +37,9 @@ def draw(shape, spec):
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("dtype", [None, jnp.int8])
-@pytest.mark.parametrize("layout", [STACK, SPLIT], ids=["stack", "split"])
+@pytest.mark.parametrize(
+    "layout", [STACK, STACKS, SPLIT], ids=["stack", "stacks", "split"]
+)
 def test_sharded_parameters_give_the_unsharded_result(layout, dtype, axis_type):
     def two_steps(update, state, params):
         return update(params, update(params, state, params)[1], params)
@@ -62,17 +67,6 @@ def test_sharded_parameters_give_the_unsharded_result(layout, dtype, axis_type):
     assert bool(traffic) == (layout is SPLIT)
 
 
-def test_under_shard_map_each_block_is_a_matrix_of_its_own():
-    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
-    x = draw((8, 16), None)
-
-    def power(x):
-        return pg.scale_by_spectral_power().update(x, ())[0]
-
-    got = jax.jit(jax.shard_map(power, mesh=mesh, in_specs=P("x"), out_specs=P("x")))(x)
-    np.testing.assert_allclose(got, np.vstack([power(x[:4]), power(x[4:])]), atol=1e-4)
-
-
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("dtype", [None, jnp.int8])
 def test_nnx_variables_with_sharding_annotations(dtype, axis_type):
@@ -89,3 +83,31 @@ def test_nnx_variables_with_sharding_annotations(dtype, axis_type):
         nnx.jit(lambda m, o: o.update(m, nnx.state(m)))(model, optimizer)
     step = 0.2 * before / np.sqrt(np.mean(before**2))
     np.testing.assert_allclose(model.kernel[...], before - step, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "build", [lambda **k: pg.h_muon(0.1, **k), pg.scale_by_spectral_power]
+)
+def test_under_shard_map_a_matrix_is_whole_or_refused(build):
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+    w = draw((2, 8, 8), None)
+
+    def find(w):
+        return pg.find_matrices(lambda w, x: x @ w[0] @ w[-1], w, np.ones(8))
+
+    def power(w, matrices):
+        tx = build(matrices=matrices)
+        return tx.update(w, tx.init(w))[0]
+
+    def mapped(f, spec):
+        return jax.jit(jax.shard_map(f, mesh=mesh, in_specs=spec, out_specs=spec))(w)
+
+    found, axes = find(w), optax.contrib.MuonDimensionNumbers(1, 2)
+    for matrices, spec in (axes, P()), (found, P("x")):
+        got = mapped(functools.partial(power, matrices=matrices), spec)
+        np.testing.assert_allclose(got, power(w, axes), atol=1e-4)
+    for matrices, spec in (axes, P("x")), (axes, P(None, "x")), (found, P(None, "x")):
+        with pytest.raises(ValueError, match=r"shard_map.*jax\.jit"):
+            mapped(functools.partial(power, matrices=matrices), spec)
+    with pytest.raises(ValueError, match=r"outside jax\.shard_map"):
+        mapped(lambda w: power(w, find(w)), P(None, "x"))

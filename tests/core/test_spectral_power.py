@@ -237,7 +237,7 @@ def test_an_accelerator_s_default_precision_would_ruin_a_low_rank(monkeypatch, b
         with monkeypatch.context() as patch:
             patch.setattr(kernel, "_matmul", matmul)
             # Its `jit` would keep the imitation for other tests.
-            return kernel.spectral_power.__wrapped__(x, -0.5, Axes(0, 1), 5)
+            return kernel.spectral_power.__wrapped__(x, -0.5, Axes(0, 1), 5, False)
 
     assert outside_span(on_device(kernel._matmul.keywords["precision"]), u) < 1e-3
     assert not outside_span(on_device(None), u) < 0.1

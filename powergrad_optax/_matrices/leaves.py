@@ -6,18 +6,30 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import GetAttrKey, keystr
+from jax.tree_util import GetAttrKey
 from optax.contrib import MuonDimensionNumbers
 
-from powergrad_optax import _trees
+from powergrad_optax import _checks, _trees
 
 Shape = tuple[int, ...]
+Path = tuple[str, ...]
+Axes = MuonDimensionNumbers | None
+
+# So few singular values hold little to even out, and such layers are the first or last.
+NARROW = 3
+
+
+class Reading(NamedTuple):
+    axes: Axes  # None for a leaf of Adam's.
+    remark: str = ""
+    doubt: str = ""  # Why the leaf needs a rule, if it does.
 
 
 class Leaf(NamedTuple):
-    path: tuple[str, ...]
+    path: Path
     value: Any
     owner: str  # The class of the node that holds it, such as Equinox's "Linear".
+    box: Any  # Flax's wrapper around it, or None.
 
     @property
     def name(self) -> str:
@@ -31,6 +43,12 @@ class Leaf(NamedTuple):
     def is_trained(self) -> bool:
         return _trees.is_inexact(self.value)
 
+    @property
+    def is_number(self) -> bool:
+        return hasattr(self.value, "dtype") or isinstance(
+            self.value, int | float | complex
+        )
+
 
 def flatten(tree: Any) -> list[Leaf]:
     """The leaves, among which are `None`, masked leaves and a matrix's axes."""
@@ -42,12 +60,11 @@ def flatten(tree: Any) -> list[Leaf]:
 
     leaves = []
     for keys, value in jax.tree.leaves_with_path(tree, visit, is_leaf_takes_path=True):
-        owner = type(nodes[keys[:-1]]).__name__
+        owner, box = type(nodes[keys[:-1]]).__name__, None
         # `nnx.Optimizer` shows Flax's boxes to `init`, and bare arrays to `update`.
         if keys and keys[-1] == GetAttrKey("value") and _trees.is_box(nodes[keys[:-1]]):
-            keys, owner = keys[:-1], ""
-        path = tuple(keystr((key,), simple=True) for key in keys)
-        leaves.append(Leaf(path, value, owner))
+            keys, owner, box = keys[:-1], "", nodes[keys[:-1]]
+        leaves.append(Leaf(_trees.names(keys), value, owner, box))
     return leaves
 
 
@@ -58,6 +75,12 @@ def unflatten(tree: Any, values: Iterable[Any]) -> Any:
         leaf if _trees.is_masked(leaf) else value
         for leaf, value in zip(leaves, values, strict=True)
     )
+
+
+def refuse_count(params: Any) -> None:
+    """`optax.inject_hyperparams` takes any function for a schedule, and calls it."""
+    if isinstance(params, jax.Array) and (params.shape, params.dtype) == ((), np.int32):
+        _checks.static("matrices", params)
 
 
 def trained_shapes(leaves: list[Leaf]) -> dict[str, Shape]:

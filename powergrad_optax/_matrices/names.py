@@ -1,4 +1,7 @@
-"""Tells from names and shapes which leaves of a model are matrices."""
+"""Tells from names and shapes which leaves of a model are matrices.
+
+Stored states are laid out by these readings, so they must not change.
+"""
 
 import math
 import re
@@ -7,8 +10,8 @@ from typing import NamedTuple
 
 from optax.contrib import MuonDimensionNumbers as Axes
 
-from powergrad_optax._spectral import leaves
-from powergrad_optax._spectral.leaves import Leaf, Shape
+from powergrad_optax._matrices import leaves
+from powergrad_optax._matrices.leaves import NARROW, Leaf, Reading, Shape
 
 # These are searched in a name's words: "lm_head_1" and "LmHead" are both "lm head".
 _WEIGHT = r"\b(kernel|weights?|w)\b"
@@ -21,58 +24,63 @@ _HEAD = r"\b(head|classifier|readout|unembed\w*)$|(?<!pre )\blogits\b"
 _TOP_LEVEL_HEAD = r"(params )?output( layer)?( kernel| weight| w)?"
 # The classes of Equinox's layers. The digit counts the axes of the window.
 _EQUINOX_LAYER = r"Linear|Conv(?:Transpose)?(\d)d"
-# So few singular values hold little to even out, and such layers are the first or last.
-_NARROW = 3
+# Those classes, and Flax's, as words.
+CONVOLUTION = r"conv( d)?( transpose)?( d)?"
+ATTENTION = re.compile(r"(.*)\b(query|key|value|out)([/.]kernel)")
+
+GUESS, SCALE = "a guess", "a scale"
 
 
-class Reading(NamedTuple):
-    axes: Axes | None  # None for a leaf of Adam's.
-    remark: str = ""
-
-
-class _Clues(NamedTuple):
+class Clues(NamedTuple):
     path: str  # The words of the whole path.
     name: str  # Those of its last part.
     label: str  # The name or, if that is only "kernel" or "weight", the module's.
     module: str  # The words of the module's name and of its class.
+    owner: str  # That class.
     bias: Shape | None
     is_layer: bool  # Whether its name or class makes it a layer's kernel.
 
 
-def read(leaf: Leaf, shapes: Mapping[str, Shape]) -> Reading | None:
-    """Returns `None` if it cannot tell. `shapes` has those of all trained leaves."""
-    clues = _find_clues(leaf, shapes)
+def read(leaf: Leaf, clues: Clues, shapes: Mapping[str, Shape]) -> Reading:
+    """`shapes` has those of all trained leaves."""
     if reason := _reason_for_adam(leaf, clues, shapes):
         return Reading(None, reason)
     axes = (
-        _equinox_layer(leaf)
+        equinox_layer(leaf)
         or _attention(leaf, clues, shapes)
         or _by_bias(leaf.shape, clues)
         or _convolution(leaf, clues)
     )
-    remark = "" if axes or clues.is_layer else "a guess"
+    remark = "" if axes or clues.is_layer else GUESS
     if not axes and (math.prod(leaf.shape[:-2]) == 1 or "lora" in clues.name.split()):
         axes = _outputs_last(leaf.shape, stacked=len(leaf.shape) - 2)
-    if axes and min(leaves.side_sizes(axes, leaf.shape)) <= _NARROW:
-        return Reading(None, f"a side of {_NARROW} or less")
-    return Reading(axes, remark) if axes else None
+    if axes and min(leaves.side_sizes(axes, leaf.shape)) <= NARROW:
+        return Reading(None, f"a side of {NARROW} or less")
+    if not axes:
+        return Reading(None, doubt="it has more than two axes, and no bias that fits")
+    return Reading(axes, remark)
 
 
-def _find_clues(leaf: Leaf, shapes: Mapping[str, Shape]) -> _Clues:
+def is_convolution(clues: Clues) -> bool:
+    return "conv" in clues.label or clues.owner in ("Conv", "ConvTranspose")
+
+
+def find_clues(leaf: Leaf, shapes: Mapping[str, Shape]) -> Clues:
     parts = [words for part in re.split("[/.]", leaf.name) if (words := _words(part))]
     module, name = ["", "", *parts][-2:]
-    return _Clues(
+    return Clues(
         path=" ".join(parts),
         name=name,
         label=re.sub(_WEIGHT, "", name).strip() or module,
         module=f"{module} {_words(leaf.owner)}",
+        owner=leaf.owner,
         bias=_sibling(leaf, shapes, "kernel|weight|w", ["bias", "b", "B"]),
-        is_layer=bool(re.search(r"\b(kernel|lora)\b", name) or _equinox_layer(leaf)),
+        is_layer=bool(re.search(r"\b(kernel|lora)\b", name) or equinox_layer(leaf)),
     )
 
 
-def _reason_for_adam(leaf: Leaf, clues: _Clues, shapes: Mapping[str, Shape]) -> str:
-    path, name, label, module, bias, is_layer = clues
+def _reason_for_adam(leaf: Leaf, clues: Clues, shapes: Mapping[str, Shape]) -> str:
+    path, name, label, module, _, bias, is_layer = clues
     if sum(size != 1 for size in leaf.shape) < 2:
         return "a vector" if leaf.shape else "a number"
     # A "b" is a bias only beside its weight, and may else be a LoRA's second factor.
@@ -83,25 +91,25 @@ def _reason_for_adam(leaf: Leaf, clues: _Clues, shapes: Mapping[str, Shape]) -> 
     if is_layer:
         return ""
     if re.search(_SCALE, label) or re.search(_NORM, f"{module} {name}"):
-        return "a scale"
+        return SCALE
     if re.search(_EMBEDDING, label) or "embed" in module:
         return "an embedding"
-    return "a scale" if bias == leaf.shape else ""
+    return SCALE if bias == leaf.shape else ""
 
 
-def _equinox_layer(leaf: Leaf) -> Axes | None:
+def equinox_layer(leaf: Leaf) -> Axes | None:
     match = re.fullmatch(_EQUINOX_LAYER, leaf.owner)
     if not match or leaf.path[-1] != "weight":
         return None
     return _outputs_first(leaf.shape, stacked=len(leaf.shape) - 2 - int(match[1] or 0))
 
 
-def _attention(leaf: Leaf, clues: _Clues, shapes: Mapping[str, Shape]) -> Axes | None:
+def _attention(leaf: Leaf, clues: Clues, shapes: Mapping[str, Shape]) -> Axes | None:
     """Flax's kernels are features × heads × depth, but for `out`, with features last.
 
     Scanned dense layers may have the same names and rank, so the shapes must agree.
     """
-    match = re.fullmatch(r"(.*)\b(query|key|value|out)([/.]kernel)", leaf.name)
+    match = ATTENTION.fullmatch(leaf.name)
     if not match or len(leaf.shape) < 3:
         return None
     a, b, c = range(len(leaf.shape))[-3:]
@@ -114,7 +122,7 @@ def _attention(leaf: Leaf, clues: _Clues, shapes: Mapping[str, Shape]) -> Axes |
     return axes if share_heads or inputs == outputs else None
 
 
-def _by_bias(shape: Shape, clues: _Clues) -> Axes | None:
+def _by_bias(shape: Shape, clues: Clues) -> Axes | None:
     if not clues.bias or len(clues.bias) >= len(shape):
         return None
     # Equinox gives a convolution's bias an axis of 1 for each of the window's.
@@ -127,8 +135,8 @@ def _by_bias(shape: Shape, clues: _Clues) -> Axes | None:
     return next((axes for axes in choices if _fits(clues.bias, shape, axes)), None)
 
 
-def _convolution(leaf: Leaf, clues: _Clues) -> Axes | None:
-    if "conv" not in clues.label and leaf.owner not in ("Conv", "ConvTranspose"):
+def _convolution(leaf: Leaf, clues: Clues) -> Axes | None:
+    if not is_convolution(clues):
         return None
     shape = leaf.shape
     # Flax and Haiku put the outputs last, and Equinox and PyTorch first. Under any

@@ -1,0 +1,322 @@
+"""Walks the jaxpr of a forward pass, and notes how it uses each leaf.
+
+In place of each array, the walk carries a `Value`: whether it depends on the model's
+inputs, and where the axes of any leaves lie in it. A product then shows which axes it
+sums over. Sets of leaves are bits of an int, since a late value may have thousands.
+"""
+
+import collections
+import dataclasses
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
+
+from jax.extend.core import JaxprEqn, Var
+
+from powergrad_optax._matrices import layouts
+from powergrad_optax._matrices.layouts import Layout, axes_in, shape_of
+from powergrad_optax._matrices.leaves import Shape
+
+_CALLS = {
+    *("jit", "closed_call", "eval_jaxpr", "composite", "remat2", "shard_map"),
+    *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "custom_partitioning"),
+}
+# Each result is the operand in the same place.
+_ONE_FOR_EACH = {"device_put", "optimization_barrier", "pvary", "pcast", "ppermute"}
+_ONE_FOR_EACH |= {"psum", "psum_invariant"}
+# The first operand is the array, and the others are its indices.
+_LOOKUPS = {"gather", "dynamic_slice"}
+
+
+class View(NamedTuple):
+    """A leaf's axes, in its own numbers, in some that were picked from them, or in the
+    outputs of a product with it."""
+
+    leaf: int
+    layout: Layout
+    kind: Literal["weights", "picked", "outputs"] = "weights"
+
+
+class Value(NamedTuple):
+    is_data: bool = False  # Whether it depends on the inputs.
+    views: frozenset[View] = frozenset()
+    sources: int = 0  # The leaves that it is computed from.
+    lost: int = 0  # Those whose axes we could not follow.
+    latest: int = 0  # Those of the latest products with a parameter.
+
+
+class Use(NamedTuple):
+    inputs: frozenset[int]
+    outputs: frozenset[int]
+    kind: Literal["product", "picked", "convolution", "depthwise"]
+    meets_data: bool
+
+
+@dataclasses.dataclass
+class Notes:
+    """What the walk has seen. The ints are sets of leaves."""
+
+    shapes: Sequence[Shape]
+    uses: dict[int, list[Use]]
+    members: dict[int, set[int]]  # Output axes that turned out to be those of a `vmap`.
+    used: int = 0  # They meet the data, if only to update a state.
+    in_result: int = 0
+    looked_up: int = 0
+    hidden: int = 0  # A further product with a parameter follows theirs.
+    lost: int = 0
+
+
+def observe(jaxpr: Any, shapes: Sequence[Shape], trained: Sequence[bool]) -> Notes:
+    """The jaxpr's first arguments are the leaves, and the others the model's inputs."""
+    notes = Notes(shapes, collections.defaultdict(list), collections.defaultdict(set))
+    values = [Value(is_data=True)] * len(jaxpr.jaxpr.invars)
+    for leaf, shape in enumerate(shapes):
+        view = View(leaf, layouts.whole(shape))
+        views = frozenset([view] if _rank(notes, view) >= 2 and all(shape) else [])
+        values[leaf] = Value(False, views, 1 << leaf) if trained[leaf] else Value()
+    results = _walk(notes, jaxpr, values, is_mapped=False)
+    notes.in_result = _join(results).sources
+    return notes
+
+
+def _walk(
+    notes: Notes, jaxpr: Any, arguments: Sequence[Value], is_mapped: bool
+) -> list[Value]:
+    jaxpr, known = getattr(jaxpr, "jaxpr", jaxpr), {}
+
+    def read(variables: Iterable[Any]) -> list[Value]:
+        return [
+            known.get(x, Value()) if isinstance(x, Var) else Value() for x in variables
+        ]
+
+    def write(variables: Iterable[Any], values: Iterable[Value]) -> None:
+        for variable, value in zip(variables, values, strict=True):
+            known[variable] = _fit(notes, value, shape_of(variable))
+            notes.used |= value.sources if value.is_data else 0
+
+    write(jaxpr.invars, arguments)
+    for eqn in jaxpr.eqns:
+        in_vmap = is_mapped or "vmap(" in str(eqn.source_info.name_stack)
+        write(eqn.outvars, _apply(notes, eqn, read(eqn.invars), in_vmap))
+    return read(jaxpr.outvars)
+
+
+def _apply(
+    notes: Notes, eqn: JaxprEqn, values: list[Value], is_mapped: bool
+) -> list[Value]:
+    name, params = eqn.primitive.name, eqn.params
+    walk = functools.partial(_walk, notes, is_mapped=is_mapped)
+    if name in _CALLS:
+        key = next(key for key in ("jaxpr", "call_jaxpr", "call") if key in params)
+        return walk(params[key], values)
+    if name == "cond":
+        index, *operands = values
+        branches = [walk(branch, operands) for branch in params["branches"]]
+        return [_join([index, *results]) for results in zip(*branches, strict=True)]
+    if name == "scan":
+        return _scan(eqn, values, walk)
+    if name == "while":
+        return _while(eqn, values, walk)
+    if name in _ONE_FOR_EACH:
+        return values
+    if name == "random_bits":  # Noise on the weights leaves them weights.
+        result = Value()
+    elif name not in layouts.KNOWN:
+        result = _unknown(notes, values)
+    elif name in layouts.PRODUCTS and not _is_scaling(eqn):
+        result = _product(notes, eqn, values, is_mapped)
+    else:
+        result = _rearrange(notes, eqn, values)
+    return [result] * len(eqn.outvars)
+
+
+def _scan(eqn: JaxprEqn, values: list[Value], walk: Any) -> list[Value]:
+    body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
+
+    def count_unstacked(outer: Any, inner: Any) -> int:
+        pairs = zip(outer, inner, strict=True)
+        return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in pairs)
+
+    # The arguments are constants, the carry, and stacks. Each release of JAX counts
+    # them in its own way, but the stacks show by their extra axis.
+    end = count_unstacked(eqn.invars, body.invars)
+    size = count_unstacked(eqn.outvars, body.outvars)
+    constants, carry = values[: end - size], values[end - size : end]
+    slices = [_relaid(x, lambda layout: layout[1:]) for x in values[end:]]
+    rounds = _loop(lambda c: walk(body, constants + c + slices), carry, eqn)
+    results = [_join(x) for x in zip(*rounds, strict=True)]
+    stacks = [_relaid(x, lambda layout: ((), *layout)) for x in results[size:]]
+    return rounds[-1][:size] + stacks
+
+
+def _while(eqn: JaxprEqn, values: list[Value], walk: Any) -> list[Value]:
+    start = eqn.params["cond_nconsts"]
+    end = start + eqn.params["body_nconsts"]
+
+    def one_round(carry: list[Value]) -> list[Value]:
+        walk(eqn.params["cond_jaxpr"], values[:start] + carry)
+        return walk(eqn.params["body_jaxpr"], values[start:end] + carry)
+
+    return [_join(x) for x in zip(*_loop(one_round, values[end:], eqn), strict=True)]
+
+
+def _loop(one_round: Any, carry: list[Value], eqn: JaxprEqn) -> list[list[Value]]:
+    """The results of each round, until a carry repeats or the loop ends."""
+    seen, rounds = [], []
+    while carry not in seen and len(rounds) != (eqn.params.get("length") or None):
+        seen.append(carry)
+        rounds.append(one_round(carry))
+        carry = rounds[-1][: len(carry)]
+    return rounds
+
+
+def _rearrange(notes: Notes, eqn: JaxprEqn, values: list[Value]) -> Value:
+    """Any primitive that we know and that multiplies no matrices."""
+    name, joined = eqn.primitive.name, _join(values)
+    is_lookup = name in _LOOKUPS and any(index.is_data for index in values[1:])
+    is_reordering = name == "gather" and not is_lookup
+    views, lost = set(), joined.lost
+    for i, value in enumerate(values):
+        for view in value.views:
+            if is_reordering and i == 0:
+                layout = layouts.reorder(eqn, view.layout)
+            else:
+                layout = layouts.move(eqn, i, view.layout)
+            if view.kind == "weights" and (is_lookup or is_reordering):
+                view = view._replace(kind="picked")
+            if view.kind == "picked" and is_lookup and not value.is_data:
+                notes.looked_up |= 1 << view.leaf
+            if layout is None:
+                lost |= _matrices_in(notes, [view])
+            elif view.kind == "outputs" or _stays_weights(eqn, values, layout):
+                views.add(view._replace(layout=layout))
+    return joined._replace(views=frozenset(views), lost=lost)
+
+
+def _stays_weights(eqn: JaxprEqn, values: list[Value], layout: Layout) -> bool:
+    """Inputs may pick or scale weights. But a position's embedding that is added to
+    them, or a norm's scale that multiplies them, becomes part of the data."""
+    name = eqn.primitive.name
+    if name in _LOOKUPS or not any(value.is_data for value in values):
+        return True
+    if name in layouts.NONLINEAR:
+        return False
+    for i, value in enumerate(values):
+        has_weights = any(view.kind != "outputs" for view in value.views)
+        if value.is_data and not has_weights and (name, i) != ("select_n", 0):
+            if name not in ("mul", "div", "dot_general"):
+                return False
+            spread = layouts.move(eqn, i, layouts.whole(shape_of(eqn.invars[i])))
+            pairs = zip(layout, spread or (), strict=False)
+            if spread and all(_is_long(b) for a, b in pairs if _is_held(a)):
+                return False
+    return True
+
+
+def _product(
+    notes: Notes, eqn: JaxprEqn, values: list[Value], is_mapped: bool
+) -> Value:
+    is_convolution = eqn.primitive.name == "conv_general_dilated"
+    joined, views, latest = _join(values), set(), 0
+    has_parameter = any(_is_parameter(notes, value) for value in values[:2])
+    notes.lost |= joined.lost
+    for i, (value, other) in enumerate([values[:2], values[1::-1]]):
+        for view in value.views:
+            summed, stack, free = map(axes_in, layouts.roles(eqn, i, view.layout))
+            if view.kind == "outputs":
+                if has_parameter:
+                    notes.members[view.leaf] |= stack - summed - free
+                elif layout := layouts.move(eqn, i, view.layout):
+                    views.add(view._replace(layout=layout))
+                continue
+            is_picked = value.is_data or view.kind == "picked"
+            is_signal = (is_convolution and i == 0) or (is_picked and not other.is_data)
+            if is_signal or _is_statistic(view, value):
+                continue
+            if summed & free:
+                notes.lost |= 1 << view.leaf
+                continue
+            kind = "picked" if value.is_data else "product"
+            if is_convolution and not value.is_data:
+                features = eqn.params["dimension_numbers"].rhs_spec[1]
+                is_alone = shape_of(eqn.invars[1])[features] == 1
+                kind = "depthwise" if is_alone and free <= stack else "convolution"
+            notes.uses[view.leaf].append(Use(summed, free, kind, other.is_data))
+            latest |= 1 << view.leaf
+            # To a product, an ensemble's members that share their input look like more
+            # outputs. They show when the next layer keeps them apart.
+            layout = layouts.move(eqn, i, view.layout)
+            if is_mapped and len(free) > 1 and layout:
+                views.add(View(view.leaf, layout, "outputs"))
+    if has_parameter:
+        notes.hidden |= joined.latest
+    else:
+        latest |= joined.latest
+    return joined._replace(views=frozenset(views), lost=0, latest=latest)
+
+
+def _unknown(notes: Notes, values: list[Value]) -> Value:
+    """Such as a factorization of weights, or a custom kernel that may multiply them."""
+    joined = _join(values)
+    lost = _matrices_in(notes, (v for x in values if not x.is_data for v in x.views))
+    lost |= joined.lost
+    if lost and joined.is_data:
+        notes.lost |= lost
+        notes.hidden |= joined.latest
+    return joined._replace(views=frozenset(), lost=lost)
+
+
+def _join(values: Iterable[Value]) -> Value:
+    return functools.reduce(
+        lambda a, b: Value(*map(operator.or_, a, b)), values, Value()
+    )
+
+
+def _fit(notes: Notes, value: Value, shape: Shape) -> Value:
+    """Keeps the views that still hold an axis. Lost weights end at the data."""
+    views, lost = set(), value.lost
+    for view in value.views:
+        if len(view.layout) != len(shape) or not all(shape):
+            lost |= _matrices_in(notes, [view])
+        elif any(map(_is_held, layout := layouts.fit(view.layout, shape))):
+            views.add(view._replace(layout=layout))
+    return value._replace(views=frozenset(views), lost=0 if value.is_data else lost)
+
+
+def _relaid(value: Value, change: Any) -> Value:
+    views = (view._replace(layout=change(view.layout)) for view in value.views)
+    return value._replace(views=frozenset(views))
+
+
+def _is_scaling(eqn: JaxprEqn) -> bool:
+    """`einsum` writes a product of single numbers as one that sums over nothing."""
+    is_dot = eqn.primitive.name == "dot_general"
+    return is_dot and not eqn.params["dimension_numbers"][0][0]
+
+
+def _is_parameter(notes: Notes, value: Value) -> bool:
+    return bool(_matrices_in(notes, value.views) if value.is_data else value.sources)
+
+
+def _is_statistic(view: View, value: Value) -> bool:
+    """Whether it is a part of another view, as the norm that divides a kernel is."""
+    others = (x for x in value.views if x.leaf == view.leaf and x.kind != "outputs")
+    return any(axes_in(view.layout) < axes_in(x.layout) for x in others)
+
+
+def _matrices_in(notes: Notes, views: Iterable[View]) -> int:
+    leaves = {x.leaf for x in views if x.kind != "outputs" and _rank(notes, x) >= 2}
+    return sum(1 << leaf for leaf in leaves)
+
+
+def _rank(notes: Notes, view: View) -> int:
+    return sum(notes.shapes[view.leaf][axis] > 1 for axis in axes_in(view.layout))
+
+
+def _is_long(dimension: layouts.Dimension) -> bool:
+    return any(factor.size > 1 for factor in dimension)
+
+
+def _is_held(dimension: layouts.Dimension) -> bool:
+    return any(factor.size > 1 and factor.axes for factor in dimension)
