@@ -84,18 +84,11 @@ def read(found: list[Leaf]) -> list[Reading]:
 
 def _depthwise(x: _Matrix, model: _Model) -> str:
     """A first kernel may take one channel too, but then later ones take more."""
-
-    def is_single(y: _Matrix) -> bool:
-        if len(y.shape) == 2:
-            return not y.clues.is_layer
-        return len(y.shape) == 3 and y.channels[0] == 1
-
-    convolutions = model.convolutions
-    if (
-        len(convolutions) > 1
-        and all(map(is_single, convolutions))
-        and x in convolutions
-    ):
+    is_flat = len(x.shape) == 2 and not x.clues.is_layer
+    is_single = is_flat or (len(x.shape) == 3 and x.channels[0] == 1)
+    shapes = [y.shape for y in model.convolutions]
+    is_repeated = len(shapes) > 1 and set(shapes) == {x.shape}
+    if is_single and is_repeated and names.is_convolution(x.clues):
         return "it may be a depthwise convolution"
     return ""
 
@@ -125,7 +118,7 @@ def _bare(x: _Matrix, model: _Model) -> str:
         return "it may be a stack of vectors, beside scanned layers"
     # Layers pass their widths on, but the length of a table is its own.
     is_alone = any(model.lengths[size] == 1 for size in x.shape if size > 1)
-    if is_alone and model.has_layers:
+    if is_alone and model.has_layers and not re.search(names.WEIGHT, x.clues.name):
         return "it may be a table, since no other leaf shares one of its lengths"
     return ""
 
@@ -181,9 +174,10 @@ def _window(x: _Matrix, model: _Model) -> str:
     is_known = takes <= _CHANNELS or any(
         takes in shape and shape != x.shape for shape in model.shapes.values()
     )
+    is_stem = any(y.channels[0] == x.channels[1] for y in convolutions if y is not x)
     is_named = "conv" not in x.clues.label or re.fullmatch(
         names.CONVOLUTION, x.clues.label
     )
-    if not (is_known or is_named) and max(x.window) > leaves.NARROW:
+    if not (is_known or is_stem or is_named) and max(x.window) > leaves.NARROW:
         return "it may hold a matrix for each position"
     return ""

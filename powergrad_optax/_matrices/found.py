@@ -152,10 +152,9 @@ def _judge(notes: uses.Notes, leaf: int) -> Reading:
         return Reading(None, "a depthwise convolution")
     if not (notes.used | notes.in_result) & bit:
         return Reading(None, doubt="the forward pass does not use it")
-    is_summed = any(use.inputs for use in seen)
-    return Reading(
-        None, f"a side of {NARROW} or less" if is_summed else "in no product"
-    )
+    if any(use.inputs & long and use.outputs & long for use in seen):
+        return Reading(None, f"a side of {NARROW} or less")
+    return Reading(None, "used as vectors" if seen else "in no product")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -41,11 +41,10 @@ _ALIGNED = NONLINEAR | _names("""
     slice dynamic_slice dynamic_update_slice split concatenate pad rev tile
 """)
 _REDUCTIONS = _names("reduce_sum reduce_max reduce_min reduce_prod")
-_SCATTERS = _names("scatter scatter-add")
 PRODUCTS = _names("dot_general ragged_dot_general conv_general_dilated")
-KNOWN = _names("transpose reshape squeeze broadcast_in_dim stack unstack gather").union(
-    _ALIGNED, _REDUCTIONS, _SCATTERS, PRODUCTS
-)
+KNOWN = _names("""
+    transpose reshape squeeze broadcast_in_dim stack unstack gather scatter scatter-add
+""").union(_ALIGNED, _REDUCTIONS, PRODUCTS)
 
 
 def shape_of(variable: Any) -> Shape:
@@ -107,8 +106,13 @@ def move(eqn: JaxprEqn, operand: int, layout: Layout) -> Layout | None:
             numbers = params["dimension_numbers"]
             features = _take(layout, numbers.rhs_spec[:1])
             return _place(features, numbers.out_spec[1:2], shape)
-    if name in _SCATTERS and not params["dimension_numbers"].inserted_window_dims:
-        return layout
+        case "scatter" | "scatter-add" if operand != 1:
+            numbers = params["dimension_numbers"]
+            gone = *numbers.inserted_window_dims, *numbers.operand_batching_dims
+            window = [d for d in range(len(shape)) if d not in gone]
+            if operand == 0:
+                return layout
+            return _place(_take(layout, numbers.update_window_dims), window, shape)
     return None
 
 

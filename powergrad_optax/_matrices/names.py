@@ -14,7 +14,7 @@ from powergrad_optax._matrices import leaves
 from powergrad_optax._matrices.leaves import NARROW, Leaf, Reading, Shape
 
 # These are searched in a name's words: "lm_head_1" and "LmHead" are both "lm head".
-_WEIGHT = r"\b(kernel|weights?|w)\b"
+WEIGHT = r"\b(kernel|weights?|w)\b"
 _BIAS = r"\b(bias|biases|offset)\b"
 _SCALE = r"\b(scales?|gain|gamma|beta|mean|var)$"
 _NORM = r"norm\b|\b(ln|rms)\b"
@@ -71,7 +71,7 @@ def find_clues(leaf: Leaf, shapes: Mapping[str, Shape]) -> Clues:
     return Clues(
         path=" ".join(parts),
         name=name,
-        label=re.sub(_WEIGHT, "", name).strip() or module,
+        label=re.sub(WEIGHT, "", name).strip() or module,
         module=f"{module} {_words(leaf.owner)}",
         owner=leaf.owner,
         bias=_sibling(leaf, shapes, "kernel|weight|w", ["bias", "b", "B"]),

@@ -65,7 +65,10 @@ def _offers(pairs: list[Pair]) -> list[str]:
     def convolution(leaf: Leaf, _: Reading) -> Any:
         return tuple(range(len(leaf.shape) - 1)), len(leaf.shape) - 1
 
-    lines = ["If their last two axes are a matrix:", _rules(pairs, stack)]
+    lines = [
+        "If they are matrices, or stacks of them as under scan:",
+        _rules(pairs, stack),
+    ]
     if any(len(x.shape) > 2 and read.doubt and not read.axes for x, read in pairs):
         lines += ["If they are convolutions, outputs last:", _rules(pairs, convolution)]
     return [*lines, "To leave them to Adam:", _rules(pairs, lambda *_: None)]

@@ -3,6 +3,10 @@
 In place of each array, the walk carries a `Value`: whether it depends on the model's
 inputs, and where the axes of any leaves lie in it. A product then shows which axes it
 sums over. Sets of leaves are bits of an int, since a late value may have thousands.
+
+To a product, the members of a `vmap` that share their input look like more outputs. So
+we follow those outputs too. The members show when they leave the `vmap` as its first
+axis, or when the next layer keeps them apart.
 """
 
 import collections
@@ -27,6 +31,7 @@ _ONE_FOR_EACH = {"device_put", "optimization_barrier", "pvary", "pcast", "ppermu
 _ONE_FOR_EACH |= {"psum", "psum_invariant"}
 # The first operand is the array, and the others are its indices.
 _LOOKUPS = {"gather", "dynamic_slice"}
+_SCALINGS = {"mul", "div", "dot_general"}
 
 
 class View(NamedTuple):
@@ -83,7 +88,7 @@ def observe(jaxpr: Any, shapes: Sequence[Shape], trained: Sequence[bool]) -> Not
 def _walk(
     notes: Notes, jaxpr: Any, arguments: Sequence[Value], is_mapped: bool
 ) -> list[Value]:
-    jaxpr, known = getattr(jaxpr, "jaxpr", jaxpr), {}
+    jaxpr, known, depths = getattr(jaxpr, "jaxpr", jaxpr), {}, {}
 
     def read(variables: Iterable[Any]) -> list[Value]:
         return [
@@ -97,8 +102,13 @@ def _walk(
 
     write(jaxpr.invars, arguments)
     for eqn in jaxpr.eqns:
-        in_vmap = is_mapped or "vmap(" in str(eqn.source_info.name_stack)
-        write(eqn.outvars, _apply(notes, eqn, read(eqn.invars), in_vmap))
+        depth, values = str(eqn.source_info.name_stack).count("vmap("), read(eqn.invars)
+        for x, value in zip(eqn.invars, values, strict=True):
+            for view in value.views:
+                if view.kind == "outputs" and depths.get(x, 0) > depth:
+                    notes.members[view.leaf] |= axes_in(view.layout[:1])
+        write(eqn.outvars, _apply(notes, eqn, values, is_mapped or depth > 0))
+        depths.update(dict.fromkeys(eqn.outvars, depth))
     return read(jaxpr.outvars)
 
 
@@ -124,6 +134,9 @@ def _apply(
         result = Value()
     elif name not in layouts.KNOWN:
         result = _unknown(notes, values)
+        if name in ("fft", "sort"):  # They mix a weight's numbers, but no members.
+            outputs = (x for x in values[0].views if x.kind == "outputs")
+            result = result._replace(views=frozenset(outputs))
     elif name in layouts.PRODUCTS and not _is_scaling(eqn):
         result = _product(notes, eqn, values, is_mapped)
     else:
@@ -195,65 +208,76 @@ def _rearrange(notes: Notes, eqn: JaxprEqn, values: list[Value]) -> Value:
 
 
 def _stays_weights(eqn: JaxprEqn, values: list[Value], layout: Layout) -> bool:
-    """Inputs may pick or scale weights. But a position's embedding that is added to
-    them, or a norm's scale that multiplies them, becomes part of the data."""
+    """Data may pick or scale weights, and an input may be their mask or their noise.
+    But a norm's scale that multiplies a layer's outputs becomes part of the data."""
     name = eqn.primitive.name
     if name in _LOOKUPS or not any(value.is_data for value in values):
         return True
     if name in layouts.NONLINEAR:
         return False
-    for i, value in enumerate(values):
-        has_weights = any(view.kind != "outputs" for view in value.views)
-        if value.is_data and not has_weights and (name, i) != ("select_n", 0):
-            if name not in ("mul", "div", "dot_general"):
-                return False
-            spread = layouts.move(eqn, i, layouts.whole(shape_of(eqn.invars[i])))
-            pairs = zip(layout, spread or (), strict=False)
-            if spread and all(_is_long(b) for a, b in pairs if _is_held(a)):
-                return False
-    return True
+
+    def absorbs(i: int, value: Value) -> bool:
+        if not value.is_data or _weights_in(value) or (name, i) == ("select_n", 0):
+            return False
+        if not value.sources and name in (*_SCALINGS, "add", "sub"):
+            return False
+        shape = shape_of(eqn.invars[i])
+        if name not in _SCALINGS:
+            return True
+        pairs = zip(
+            layout, layouts.move(eqn, i, layouts.whole(shape)) or (), strict=False
+        )
+        return bool(shape) and all(_is_held(b) for a, b in pairs if _is_held(a))
+
+    return not any(absorbs(i, value) for i, value in enumerate(values))
 
 
 def _product(
     notes: Notes, eqn: JaxprEqn, values: list[Value], is_mapped: bool
 ) -> Value:
-    is_convolution = eqn.primitive.name == "conv_general_dilated"
-    joined, views, latest = _join(values), set(), 0
-    has_parameter = any(_is_parameter(notes, value) for value in values[:2])
+    joined, views = _join(values), set()
+    has_parameter = any(_weights_in(x) if x.is_data else x.sources for x in values[:2])
+    latest = 0 if has_parameter else joined.latest
     notes.lost |= joined.lost
     for i, (value, other) in enumerate([values[:2], values[1::-1]]):
         for view in value.views:
-            summed, stack, free = map(axes_in, layouts.roles(eqn, i, view.layout))
-            if view.kind == "outputs":
-                if has_parameter:
-                    notes.members[view.leaf] |= stack - summed - free
-                elif layout := layouts.move(eqn, i, view.layout):
-                    views.add(view._replace(layout=layout))
-                continue
-            is_picked = value.is_data or view.kind == "picked"
-            is_signal = (is_convolution and i == 0) or (is_picked and not other.is_data)
-            if is_signal or _is_statistic(view, value):
-                continue
-            if summed & free:
-                notes.lost |= 1 << view.leaf
-                continue
-            kind = "picked" if value.is_data else "product"
-            if is_convolution and not value.is_data:
-                features = eqn.params["dimension_numbers"].rhs_spec[1]
-                is_alone = shape_of(eqn.invars[1])[features] == 1
-                kind = "depthwise" if is_alone and free <= stack else "convolution"
-            notes.uses[view.leaf].append(Use(summed, free, kind, other.is_data))
-            latest |= 1 << view.leaf
-            # To a product, an ensemble's members that share their input look like more
-            # outputs. They show when the next layer keeps them apart.
-            layout = layouts.move(eqn, i, view.layout)
-            if is_mapped and len(free) > 1 and layout:
-                views.add(View(view.leaf, layout, "outputs"))
-    if has_parameter:
-        notes.hidden |= joined.latest
-    else:
-        latest |= joined.latest
+            moved = layouts.move(eqn, i, view.layout)
+            if view.kind == "outputs" and has_parameter:
+                summed, stack, free = map(axes_in, layouts.roles(eqn, i, view.layout))
+                notes.members[view.leaf] |= stack - summed - free
+            elif view.kind == "outputs":
+                views |= {view._replace(layout=moved)} if moved else set()
+            elif use := _use(eqn, i, view, value, other):
+                if use.inputs & use.outputs:
+                    notes.lost |= 1 << view.leaf
+                    continue
+                notes.uses[view.leaf].append(use)
+                latest |= 1 << view.leaf
+                if is_mapped and len(use.outputs) > 1 and moved:
+                    views.add(View(view.leaf, moved, "outputs"))
+        # The products that estimate a kernel's own norm are no further layer.
+        own = 0 if value.is_data else _weights_in(value)
+        own |= 0 if joined.is_data else other.sources
+        notes.hidden |= value.latest & ~own if has_parameter else 0
     return joined._replace(views=frozenset(views), lost=0, latest=latest)
+
+
+def _use(eqn: JaxprEqn, i: int, view: View, value: Value, other: Value) -> Use | None:
+    """How a product uses the leaf of this view, unless that is the signal in it."""
+    is_convolution = eqn.primitive.name == "conv_general_dilated"
+    if (is_convolution and i == 0) or _is_statistic(view, value):
+        return None
+    # What the data have picked or changed is a weight only for data from elsewhere.
+    meets_other_data = other.is_data and not other.sources >> view.leaf & 1
+    if (value.is_data or view.kind == "picked") and not meets_other_data:
+        return None
+    summed, stack, free = map(axes_in, layouts.roles(eqn, i, view.layout))
+    kind = "picked" if value.is_data and view.kind == "picked" else "product"
+    if is_convolution and kind != "picked":
+        features = eqn.params["dimension_numbers"].rhs_spec[1]
+        is_alone = shape_of(eqn.invars[1])[features] == 1
+        kind = "depthwise" if is_alone and free <= stack else "convolution"
+    return Use(summed, free, kind, other.is_data)
 
 
 def _unknown(notes: Notes, values: list[Value]) -> Value:
@@ -295,8 +319,8 @@ def _is_scaling(eqn: JaxprEqn) -> bool:
     return is_dot and not eqn.params["dimension_numbers"][0][0]
 
 
-def _is_parameter(notes: Notes, value: Value) -> bool:
-    return bool(_matrices_in(notes, value.views) if value.is_data else value.sources)
+def _weights_in(value: Value) -> int:
+    return sum(1 << x for x in {v.leaf for v in value.views if v.kind != "outputs"})
 
 
 def _is_statistic(view: View, value: Value) -> bool:
@@ -312,10 +336,6 @@ def _matrices_in(notes: Notes, views: Iterable[View]) -> int:
 
 def _rank(notes: Notes, view: View) -> int:
     return sum(notes.shapes[view.leaf][axis] > 1 for axis in axes_in(view.layout))
-
-
-def _is_long(dimension: layouts.Dimension) -> bool:
-    return any(factor.size > 1 for factor in dimension)
 
 
 def _is_held(dimension: layouts.Dimension) -> bool:

@@ -22,7 +22,7 @@ def step_back(params: Any, steps: Any, fraction: Any) -> Any:
     pending = spread(steps, params)
 
     def move(keys: tuple[Any, ...], p: Any) -> Any:
-        path = _trees.names(keys)
+        path = _path(keys)
         u = pending.pop(path, None)
         if u is None or not _trees.is_inexact(p):
             return p
@@ -54,8 +54,8 @@ def spread(steps: Any, params: Any) -> dict[Path, Any]:
     if len(found) == 1:
         ((path, u),) = found.items()
         fits = path in leaves and np.shape(leaves[path]) == np.shape(u)
-        # `optax.flatten` leaves one bare vector, which Flax NNX puts under "value".
-        if path in [(), ("value",)] and np.ndim(u) == 1 and not fits:
+        # `optax.flatten` leaves one bare vector.
+        if not path and np.ndim(u) == 1 and not fits:
             return _unflatten(u, leaves)
     for path in leaves:  # `optax.contrib.split_real_and_imaginary` makes two of one.
         if (*path, "imaginary") in found:
@@ -66,7 +66,13 @@ def spread(steps: Any, params: Any) -> dict[Path, Any]:
 
 
 def by_path(tree: Any) -> dict[Path, Any]:
-    return {_trees.names(keys): x for keys, x in jax.tree.leaves_with_path(tree)}
+    return {_path(keys): x for keys, x in jax.tree.leaves_with_path(tree)}
+
+
+def _path(keys: tuple[Any, ...]) -> Path:
+    """Flax's boxes put each array under "value", and only one tree may have them."""
+    path = _trees.names(keys)
+    return _path(keys[:-1]) if path[-1:] == ("value",) else path
 
 
 def _unflatten(vector: Any, leaves: dict[Path, Any]) -> dict[Path, Any]:

@@ -97,6 +97,11 @@ ORDINARY = {
     "oblong windows": (cnn((3, 5)), (8, 8, 1)),
     "sound": (cnn((9,), name="audio_conv"), (32, 1)),
     "twelve channels": (cnn((7,)), (32, 12)),
+    "thirteen bands": (cnn((7, 7), (3, 3), name="block_conv"), (8, 8, 13)),
+    "two scales": (
+        lambda x, bias: sum(nn.Conv(16, (n,), use_bias=bias)(x) for n in (5, 7)),
+        (32, 1),
+    ),
     "volumes": (cnn((3, 3, 3)), (4, 4, 4, 1)),
     "a decoder": (cnn((4, 4), layer=nn.ConvTranspose), (4, 4, 24)),
     "factored windows": (inception, (8, 8, 3)),
@@ -134,6 +139,11 @@ def test_the_error_fits_on_a_screen(names):
         assert len(by_name(pg.matrix_axes(params, offered_rules(error)[0]))) == 3 * 48
     else:
         assert f"# {18 * 48} more need one" in str(error.value)
+
+
+def test_the_weights_of_a_recurrent_cell_need_no_rule():
+    cell = {"weight_ih": (36, 8), "weight_hh": (36, 12), "bias": (36,)}
+    assert len(by_name(pg.matrix_axes(shaped({"cell": cell, "up": dense(12, 9)})))) == 3
 
 
 def test_the_table_never_raises_for_a_leaf_that_needs_a_rule():

@@ -128,6 +128,13 @@ FORMS = {
     "cast and masked": (lambda x, w, _: x @ jnp.triu(w.astype("bfloat16")), (8, 12), (0, 1)),
     "noisy": (lambda x, w, t: x @ (w * jax.random.normal(jax.random.key(t[0]), w.shape)), (8, 12), (0, 1)),
     "modulated": (lambda x, w, _: jnp.einsum("td,tdf->tf", x, w * x[..., None]), (8, 12), (0, 1)),
+    "masked by an input": (lambda x, w, _: x @ (w * jnp.outer(x[0], x[1])), (8, 8), (0, 1)),
+    "added to an input": (lambda x, w, _: x @ (jnp.outer(x[0], x[1]) + w), (8, 8), (0, 1)),
+    "vmapped experts": (lambda x, w, _: jax.vmap(lambda w: x @ w)(w).sum(0), (4, 8, 12), (1, 2)),
+    "vmapped, outputs first": (lambda x, w, _: jax.vmap(lambda w: w @ x[0])(w).sum(0), (4, 12, 8), (2, 1)),
+    "vmapped graphs": (lambda x, w, t: jax.vmap(lambda w: jax.ops.segment_sum((x @ w)[t], t, 5))(w), (4, 8, 12), (1, 2)),
+    "vmapped spectra": (lambda x, w, _: jax.vmap(lambda w: jnp.fft.rfft(jnp.sort(x @ w)).real)(w), (4, 8, 12), (1, 2)),
+    "heads of vmapped data": (lambda x, w, _: jax.vmap(lambda x: w @ x)(x), (4, 12, 8), (2, (0, 1))),
     "scaled by einsum": (lambda x, w, _: x @ jnp.einsum("df,f->df", w, jnp.ones(12)), (8, 12), (0, 1)),
     "weight norm": (lambda x, w, _: jnp.tensordot(x, w / jnp.linalg.norm(w, axis=2, keepdims=True), 1), (8, 4, 6), (0, (1, 2))),
     "spectral norm": (spectrally_normalised, (8, 12), (0, 1)),
@@ -146,12 +153,11 @@ FORMS = {
     "a table that is also a head": (lambda x, w, t: jnp.take(w, t, 0) @ w.T, (50, 8), "an embedding"),
     "positions": (lambda x, w, _: (x + w[:5]) @ jnp.ones((8, 8)), (9, 8), "in no product"),
     "positions, in attention": (lambda x, w, _: (x + w) @ (x + w).T, (5, 8), "in no product"),
-    "a norm's scale, in attention": (lambda x, w, _: (x * w) @ x.T, (5, 8), "in no product"),
     "prefix tokens": (lambda x, w, _: jnp.concatenate([w, x]) @ x.T, (6, 8), "in no product"),
     "scanned vectors": (lambda x, w, _: lax.scan(lambda x, v: (x * v, None), x, w)[0], (6, 8), "in no product"),
     "a state space's decay": (selective_scan, (8, 6), "in no product"),
     "narrow": (einsum("td,df->tf"), (8, 3), "a side of 3 or less"),
-    "vectors in a product": (lambda x, w, _: jnp.einsum("td,td->t", x, w), (5, 8), "a side of 3 or less"),
+    "vectors in a product": (lambda x, w, _: jnp.einsum("td,td->t", x, w), (5, 8), "used as vectors"),
     "dropped": (lambda x, w, _: (x @ w, x)[1], (8, 12), "its product is dropped"),
     "a vector": (lambda x, w, _: x @ w, (8, 1), "a vector"),
 }  # fmt: skip
@@ -203,6 +209,29 @@ def test_a_head_is_a_product_that_no_product_with_a_parameter_follows():
     assert heads(lambda p, x: (h := x @ p["a"], h + h @ p["b"]), **two) == {"b"}
     assert heads(lambda p, x: x @ p["a"] @ p["b"] @ np.eye(8) @ x.T, **two) == {"b"}
     assert not heads(lambda p, x: x @ p["a"] @ p["b"], a=(8, 8), b=(8,))
+    assert not heads(lambda p, x: x @ p["a"] @ p["b"][x[0].astype(int)].T, **two)
+
+
+def test_a_spectrally_normalised_head_is_a_head():
+    class Critic(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            for name in "ab":
+                x = nn.SpectralNorm(nn.Dense(12, name=name))(x, update_stats=False)
+            return x
+
+    assert linen_axes(Critic(), (2, 8)) == {"a": (0, 1)}
+
+
+def test_a_norm_s_scale_for_each_head_is_no_matrix():
+    def apply(p, x):
+        q, k = (jnp.tensordot(x, p[name], 1) for name in "qk")
+        return jnp.einsum("thd,sd->ths", q * p["scale"], k) @ x @ p["head"]
+
+    params = shaped({"q": (8, 4, 6), "k": (8, 6), "scale": (4, 6), "head": (8, 8)})
+    assert (
+        remarks(params, pg.find_matrices(apply, params, X))["scale"] == "in no product"
+    )
 
 
 def test_each_round_of_a_loop_counts():

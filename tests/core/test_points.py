@@ -290,7 +290,9 @@ def test_a_pure_nnx_dict_and_a_train_state_are_read():
     optimizer.update(model, nnx.state(model))
     params = nnx.to_pure_dict(nnx.state(model))
     want = nnx.to_pure_dict(pg.eval_params(optimizer.opt_state, nnx.state(model)))
-    assert_close(pg.eval_params(nnx.to_pure_dict(nnx.state(optimizer)), params), want)
+    pure = nnx.to_pure_dict(nnx.state(optimizer))
+    for state, point in itertools.product([pure, optimizer], [params, model]):
+        assert_close(*map(jax.tree.leaves, (pg.eval_params(state, point), want)))
     train = TrainState.create(apply_fn=None, params=params, tx=tx)
     train = train.apply_gradients(grads=params)
     assert_close(*(pg.eval_params(x, params) for x in (train, train.opt_state)))
