@@ -59,21 +59,27 @@ def for_optimizer(matrices: Any, params: Any, gradients: Any = None) -> Any:
             " or pg.h_soap."
         )
     axes = resolve(matrices, params)
-    if gradients is not None and not isinstance(matrices, FoundMatrices):
-        by_path = {leaf.path: leaf.value for leaf in leaves.flatten(axes)}
-        for leaf in leaves.flatten(gradients):
-            if (
-                leaf.is_trained
-                and by_path[leaf.path]
-                and _trees.varying_axes(leaf.value)
-            ):
-                raise ValueError(
-                    f"Under jax.shard_map, the matrix {leaf.name!r} differs between"
-                    " devices, so each may hold only a block of it. Use jax.jit on"
-                    " sharded arrays, or average its gradient first. If only a stack is"
-                    " split, pass matrices=pg.find_matrices(...)."
-                )
+    if not isinstance(matrices, FoundMatrices):  # That has checked the sides.
+        _refuse_blocks(gradients, axes)
     return axes
+
+
+def _refuse_blocks(gradients: Any, axes: Any) -> None:
+    if not any(map(_trees.varying_axes, jax.tree.leaves(gradients))):
+        return
+    matrices = {leaf.path for leaf in leaves.flatten(axes) if leaf.value}
+    for leaf in leaves.flatten(gradients):
+        if (
+            leaf.is_trained
+            and leaf.path in matrices
+            and _trees.varying_axes(leaf.value)
+        ):
+            raise ValueError(
+                f"Under jax.shard_map, the matrix {leaf.name!r} differs between"
+                " devices, so each may hold only a block of it. Use jax.jit on sharded"
+                " arrays, or average its gradient first. If only a stack is split, pass"
+                " matrices=pg.find_matrices(...)."
+            )
 
 
 def resolve(matrices: Any, params: Any) -> Any:

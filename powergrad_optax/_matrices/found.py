@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from powergrad_optax import _trees
-from powergrad_optax._matrices import leaves, refusal, uses
+from powergrad_optax._matrices import leaves, refusal, uses, walk
 from powergrad_optax._matrices.leaves import NARROW, Axes, Leaf, Path, Reading, Shape
 from powergrad_optax._matrices.rules import apply_rules
 
@@ -80,7 +80,7 @@ def find_matrices(
     jaxpr = jax.make_jaxpr(forward)(
         [x.value for x in arrays.values()], list(filter(_is_array, given))
     )
-    notes = uses.observe(
+    notes = walk.observe(
         jaxpr,
         [x.shape for x in arrays.values()],
         [x.is_trained for x in arrays.values()],

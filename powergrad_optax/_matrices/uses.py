@@ -1,6 +1,6 @@
-"""Walks the jaxpr of a forward pass, and notes how it uses each leaf.
+"""What each step of a forward pass shows about the leaves that it uses.
 
-In place of each array, the walk carries a `Value`: whether it depends on the model's
+In place of each array, `walk.py` carries a `Value`: whether it depends on the model's
 inputs, and where the axes of any leaves lie in it. A product then shows which axes it
 sums over. Sets of leaves are bits of an int, since a late value may have thousands.
 
@@ -9,26 +9,18 @@ we follow those outputs too. The members show when they leave the `vmap` as its 
 axis, or when the next layer keeps them apart.
 """
 
-import collections
 import dataclasses
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from jax.extend.core import JaxprEqn, Var
+from jax.extend.core import JaxprEqn
 
 from powergrad_optax._matrices import layouts
 from powergrad_optax._matrices.layouts import Layout, axes_in, shape_of
 from powergrad_optax._matrices.leaves import Shape
 
-_CALLS = {
-    *("jit", "closed_call", "eval_jaxpr", "composite", "remat2", "shard_map"),
-    *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "custom_partitioning"),
-}
-# Each result is the operand in the same place.
-_ONE_FOR_EACH = {"device_put", "optimization_barrier", "pvary", "pcast", "ppermute"}
-_ONE_FOR_EACH |= {"psum", "psum_invariant"}
 # The first operand is the array, and the others are its indices.
 _LOOKUPS = {"gather", "dynamic_slice"}
 _SCALINGS = {"mul", "div", "dot_general"}
@@ -72,121 +64,31 @@ class Notes:
     lost: int = 0
 
 
-def observe(jaxpr: Any, shapes: Sequence[Shape], trained: Sequence[bool]) -> Notes:
-    """The jaxpr's first arguments are the leaves, and the others the model's inputs."""
-    notes = Notes(shapes, collections.defaultdict(list), collections.defaultdict(set))
-    values = [Value(is_data=True)] * len(jaxpr.jaxpr.invars)
-    for leaf, shape in enumerate(shapes):
-        view = View(leaf, layouts.whole(shape))
-        views = frozenset([view] if _rank(notes, view) >= 2 and all(shape) else [])
-        values[leaf] = Value(False, views, 1 << leaf) if trained[leaf] else Value()
-    results = _walk(notes, jaxpr, values, is_mapped=False)
-    notes.in_result = _join(results).sources
-    return notes
+def first_value(leaf: int, shape: Shape) -> Value:
+    may_be_matrix = all(shape) and sum(size > 1 for size in shape) >= 2
+    views = [View(leaf, layouts.whole(shape))] if may_be_matrix else []
+    return Value(views=frozenset(views), sources=1 << leaf)
 
 
-def _walk(
-    notes: Notes, jaxpr: Any, arguments: Sequence[Value], is_mapped: bool
-) -> list[Value]:
-    jaxpr, known, depths = getattr(jaxpr, "jaxpr", jaxpr), {}, {}
-
-    def read(variables: Iterable[Any]) -> list[Value]:
-        return [
-            known.get(x, Value()) if isinstance(x, Var) else Value() for x in variables
-        ]
-
-    def write(variables: Iterable[Any], values: Iterable[Value]) -> None:
-        for variable, value in zip(variables, values, strict=True):
-            known[variable] = _fit(notes, value, shape_of(variable))
-            notes.used |= value.sources if value.is_data else 0
-
-    write(jaxpr.invars, arguments)
-    for eqn in jaxpr.eqns:
-        depth, values = str(eqn.source_info.name_stack).count("vmap("), read(eqn.invars)
-        for x, value in zip(eqn.invars, values, strict=True):
-            for view in value.views:
-                if view.kind == "outputs" and depths.get(x, 0) > depth:
-                    notes.members[view.leaf] |= axes_in(view.layout[:1])
-        write(eqn.outvars, _apply(notes, eqn, values, is_mapped or depth > 0))
-        depths.update(dict.fromkeys(eqn.outvars, depth))
-    return read(jaxpr.outvars)
-
-
-def _apply(
-    notes: Notes, eqn: JaxprEqn, values: list[Value], is_mapped: bool
-) -> list[Value]:
-    name, params = eqn.primitive.name, eqn.params
-    walk = functools.partial(_walk, notes, is_mapped=is_mapped)
-    if name in _CALLS:
-        key = next(key for key in ("jaxpr", "call_jaxpr", "call") if key in params)
-        return walk(params[key], values)
-    if name == "cond":
-        index, *operands = values
-        branches = [walk(branch, operands) for branch in params["branches"]]
-        return [_join([index, *results]) for results in zip(*branches, strict=True)]
-    if name == "scan":
-        return _scan(eqn, values, walk)
-    if name == "while":
-        return _while(eqn, values, walk)
-    if name in _ONE_FOR_EACH:
-        return values
+def apply(notes: Notes, eqn: JaxprEqn, values: list[Value], is_mapped: bool) -> Value:
+    """The result of a primitive that holds no jaxpr. It is within a `vmap`, or not."""
+    name = eqn.primitive.name
     if name == "random_bits":  # Noise on the weights leaves them weights.
-        result = Value()
-    elif name not in layouts.KNOWN:
-        result = _unknown(notes, values)
-        if name in ("fft", "sort"):  # They mix a weight's numbers, but no members.
-            outputs = (x for x in values[0].views if x.kind == "outputs")
-            result = result._replace(views=frozenset(outputs))
-    elif name in layouts.PRODUCTS and not _is_scaling(eqn):
-        result = _product(notes, eqn, values, is_mapped)
-    else:
-        result = _rearrange(notes, eqn, values)
-    return [result] * len(eqn.outvars)
-
-
-def _scan(eqn: JaxprEqn, values: list[Value], walk: Any) -> list[Value]:
-    body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
-
-    def count_unstacked(outer: Any, inner: Any) -> int:
-        pairs = zip(outer, inner, strict=True)
-        return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in pairs)
-
-    # The arguments are constants, the carry, and stacks. Each release of JAX counts
-    # them in its own way, but the stacks show by their extra axis.
-    end = count_unstacked(eqn.invars, body.invars)
-    size = count_unstacked(eqn.outvars, body.outvars)
-    constants, carry = values[: end - size], values[end - size : end]
-    slices = [_relaid(x, lambda layout: layout[1:]) for x in values[end:]]
-    rounds = _loop(lambda c: walk(body, constants + c + slices), carry, eqn)
-    results = [_join(x) for x in zip(*rounds, strict=True)]
-    stacks = [_relaid(x, lambda layout: ((), *layout)) for x in results[size:]]
-    return rounds[-1][:size] + stacks
-
-
-def _while(eqn: JaxprEqn, values: list[Value], walk: Any) -> list[Value]:
-    start = eqn.params["cond_nconsts"]
-    end = start + eqn.params["body_nconsts"]
-
-    def one_round(carry: list[Value]) -> list[Value]:
-        walk(eqn.params["cond_jaxpr"], values[:start] + carry)
-        return walk(eqn.params["body_jaxpr"], values[start:end] + carry)
-
-    return [_join(x) for x in zip(*_loop(one_round, values[end:], eqn), strict=True)]
-
-
-def _loop(one_round: Any, carry: list[Value], eqn: JaxprEqn) -> list[list[Value]]:
-    """The results of each round, until a carry repeats or the loop ends."""
-    seen, rounds = [], []
-    while carry not in seen and len(rounds) != (eqn.params.get("length") or None):
-        seen.append(carry)
-        rounds.append(one_round(carry))
-        carry = rounds[-1][: len(carry)]
-    return rounds
+        return Value()
+    if name in layouts.PRODUCTS and not _is_scaling(eqn):
+        return _product(notes, eqn, values, is_mapped)
+    if name in layouts.KNOWN:
+        return _rearrange(notes, eqn, values)
+    result = _unknown(notes, values)
+    if name in ("fft", "sort"):  # They mix a weight's numbers, but no members.
+        outputs = (x for x in values[0].views if x.kind == "outputs")
+        return result._replace(views=frozenset(outputs))
+    return result
 
 
 def _rearrange(notes: Notes, eqn: JaxprEqn, values: list[Value]) -> Value:
     """Any primitive that we know and that multiplies no matrices."""
-    name, joined = eqn.primitive.name, _join(values)
+    name, joined = eqn.primitive.name, join(values)
     is_lookup = name in _LOOKUPS and any(index.is_data for index in values[1:])
     is_reordering = name == "gather" and not is_lookup
     views, lost = set(), joined.lost
@@ -235,7 +137,7 @@ def _stays_weights(eqn: JaxprEqn, values: list[Value], layout: Layout) -> bool:
 def _product(
     notes: Notes, eqn: JaxprEqn, values: list[Value], is_mapped: bool
 ) -> Value:
-    joined, views = _join(values), set()
+    joined, views = join(values), set()
     has_parameter = any(_weights_in(x) if x.is_data else x.sources for x in values[:2])
     latest = 0 if has_parameter else joined.latest
     notes.lost |= joined.lost
@@ -282,7 +184,7 @@ def _use(eqn: JaxprEqn, i: int, view: View, value: Value, other: Value) -> Use |
 
 def _unknown(notes: Notes, values: list[Value]) -> Value:
     """Such as a factorization of weights, or a custom kernel that may multiply them."""
-    joined = _join(values)
+    joined = join(values)
     lost = _matrices_in(notes, (v for x in values if not x.is_data for v in x.views))
     lost |= joined.lost
     if lost and joined.is_data:
@@ -291,13 +193,13 @@ def _unknown(notes: Notes, values: list[Value]) -> Value:
     return joined._replace(views=frozenset(), lost=lost)
 
 
-def _join(values: Iterable[Value]) -> Value:
+def join(values: Iterable[Value]) -> Value:
     return functools.reduce(
         lambda a, b: Value(*map(operator.or_, a, b)), values, Value()
     )
 
 
-def _fit(notes: Notes, value: Value, shape: Shape) -> Value:
+def fit(notes: Notes, value: Value, shape: Shape) -> Value:
     """Keeps the views that still hold an axis. Lost weights end at the data."""
     views, lost = set(), value.lost
     for view in value.views:
@@ -306,11 +208,6 @@ def _fit(notes: Notes, value: Value, shape: Shape) -> Value:
         elif any(map(_is_held, layout := layouts.fit(view.layout, shape))):
             views.add(view._replace(layout=layout))
     return value._replace(views=frozenset(views), lost=0 if value.is_data else lost)
-
-
-def _relaid(value: Value, change: Any) -> Value:
-    views = (view._replace(layout=change(view.layout)) for view in value.views)
-    return value._replace(views=frozenset(views))
 
 
 def _is_scaling(eqn: JaxprEqn) -> bool:
