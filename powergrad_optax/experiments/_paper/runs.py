@@ -4,6 +4,7 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -114,21 +115,26 @@ def _run_family(setup: Setup, name: str, base: str) -> xr.Dataset:
 def _family(base: str) -> Factory:
     """Variant 0 is the baseline, 1 has the power, and 2 is watched at the midpoint.
 
-    `eval_params` steps back by every `NesterovState`, so one more moves the point.
+    `eval_params` steps back by a `NesterovState`, so ours sets the point. It does not
+    see the optimizer's own, which we keep as bare arrays.
     """
 
     def factory(learning_rate: Any, variant: Any) -> optax.GradientTransformation:
         tx = METHODS[base](learning_rate)
 
         def init(params: Any) -> tuple[Any, NesterovState]:
-            return tx.init(params), NesterovState(jnp.zeros_like(params))
+            inner = jax.tree.leaves(tx.init(params))
+            return inner, NesterovState(jnp.zeros_like(params))
 
         def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
             grads = jnp.where(variant > 0, pg.signed_power(updates, 0.5), updates)
-            updates, inner = tx.update(grads, state[0], params)
-            before = pg.eval_params(state[0], jnp.zeros_like(params))
-            half = (pg.eval_params(inner, updates) - before) / 2
-            return updates, (inner, NesterovState(jnp.where(variant == 2, half, 0)))
+            old = jax.tree.structure(tx.init(params)).unflatten(state[0])
+            updates, new = tx.update(grads, old, params)
+            before, after = (
+                pg.eval_params(x, jnp.zeros_like(params)) for x in (old, new)
+            )
+            half = jnp.where(variant == 2, (updates + after - before) / 2, 0)
+            return updates, (jax.tree.leaves(new), NesterovState(half - after))
 
         return optax.GradientTransformation(init, update)
 

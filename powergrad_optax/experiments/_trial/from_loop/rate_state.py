@@ -17,7 +17,7 @@ _NEEDS_A_NUMBER = (
 
 class RateState(NamedTuple):
     rate: jax.Array
-    inner_state: optax.OptState
+    opt_state: optax.OptState  # `eval_params` looks inside a field of this name.
 
 
 def with_rate_in_state(build: Callable[[Any], Any], rate: float) -> Any:
@@ -29,7 +29,7 @@ def with_rate_in_state(build: Callable[[Any], Any], rate: float) -> Any:
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> Any:
         try:
             tx = optax.with_extra_args_support(build(state.rate))
-            updates, inner = tx.update(updates, state.inner_state, params, **extra)
+            updates, inner = tx.update(updates, state.opt_state, params, **extra)
         except jax.errors.JAXTypeError as error:
             raise TypeError(_NEEDS_A_NUMBER) from error
         return updates, RateState(state.rate, inner)
