@@ -29,7 +29,7 @@ OPTIMIZERS = {
     "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0273),
     "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0391),
     "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0364),
-    "h_muon": (pg.h_muon, 0.0119),
+    "h_muon": (pg.h_muon, 0.0406),
     "h_soap, H=0": (functools.partial(pg.h_soap, H=0), 0.00364),
     "h_soap": (pg.h_soap, 0.00898),
 }

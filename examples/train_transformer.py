@@ -35,8 +35,8 @@ OPTIMIZERS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "NAdamW": (optax.nadamw, 900, 0.00832),
     "Optax's Muon": (optax.contrib.muon, 600, 0.0115),
     "Optax's Muon, our axes": (muon_on_our_axes, 600, 0.0128),
-    "h_muon, H=0": (functools.partial(pg.h_muon, H=0), 600, 0.0128),
-    "h_muon": (pg.h_muon, 600, 0.0171),
+    "h_muon, H=0": (functools.partial(pg.h_muon, H=0), 600, 0.0132),
+    "h_muon": (pg.h_muon, 600, 0.0197),
 }
 
 
