@@ -1,6 +1,6 @@
 """`h_muon` beside Optax's Muon and Adam: time, compilation and memory.
 
-Run `python -m benchmarks.matrices [update] [compilation] [training]`.
+Run `python -m benchmarks.matrices [update] [compilation] [memory] [training]`.
 """
 
 from typing import Any
@@ -63,6 +63,18 @@ def compilation() -> None:
         row(width, f"{np.median(muon):.1f} s", *(ratio(x, muon) for x in others))
 
 
+def memory() -> None:
+    """What XLA plans for the parameters, their gradients, the state and all scratch."""
+    header("24 square matrices of width", *OPTIMIZERS)
+    for width in 64, 256:
+        grads, peaks = gradients([(width, width)] * 24), []
+        for tx in OPTIMIZERS.values():
+            call, scratch, _ = compile_update(tx, grads)
+            held = sum(x.nbytes for x in jax.tree.leaves((call(), grads)))
+            peaks.append(f"{(held + scratch) / optax.tree.size(grads):.1f}")
+        row(f"{width}, bytes a parameter", *peaks)
+
+
 def whole_steps() -> None:
     """The peak is what XLA plans for the parameters, the state and all its scratch."""
     problems = {
@@ -93,4 +105,5 @@ def whole_steps() -> None:
 
 
 if __name__ == "__main__":
-    main({"update": update, "compilation": compilation, "training": whole_steps})
+    parts = {"update": update, "compilation": compilation, "memory": memory}
+    main(parts | {"training": whole_steps})

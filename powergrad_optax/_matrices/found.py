@@ -35,7 +35,7 @@ def find_matrices(
         apply: The forward pass, called as `apply(params, *inputs)`. It must not be a
             loss that takes derivatives of the model, which would hide its head.
         params: The parameters or the model, or their shapes.
-        *inputs: Arrays or `jax.ShapeDtypeStruct`s, or trees of them.
+        *inputs: Arrays, or trees of them. A `jax.ShapeDtypeStruct` may stand for one.
         rules: As in `matrix_axes`, for the paths of `params`. They win.
 
     Returns:
