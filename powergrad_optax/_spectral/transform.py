@@ -113,10 +113,9 @@ def tree_power(
             for i, x in group.items()
         }
 
-    powered = {}
+    powered, is_many = {}, len(chosen) > 2 * _TOGETHER
     for start in range(0, len(chosen), _TOGETHER):
         group = {i: leaves[i] for i in chosen[start : start + _TOGETHER]}
-        is_many = len(chosen) > 2 * _TOGETHER
         powered |= _in_one_step(power, group) if is_many else power(group)
     return structure.unflatten(powered.get(i, x) for i, x in enumerate(leaves))
 

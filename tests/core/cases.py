@@ -94,6 +94,12 @@ def step(tx, params, state, loss=bowl):
     return optax.apply_updates(params, updates), state
 
 
+def first_update(tx, params, grads=None):
+    return jax.jit(tx.update)(
+        params if grads is None else grads, tx.init(params), params
+    )[0]
+
+
 def run(tx, params, steps=3, loss=bowl, state=None):
     """(params, state) after `steps` updates under `lax.scan`."""
     return _scan(tx, steps, loss, (params, tx.init(params) if state is None else state))

@@ -15,6 +15,7 @@ from optax.contrib import MuonDimensionNumbers as Axes
 
 import powergrad_optax as pg
 from tests.core import models
+from tests.core.cases import first_update
 from tests.core.models import KEY, by_name, shaped
 
 TOKENS = jax.ShapeDtypeStruct((1, 8), jnp.int32)
@@ -26,10 +27,6 @@ def call(model, x):
 
 def muon(matrices):
     return optax.contrib.muon(0.1, muon_weight_dimension_numbers=matrices)
-
-
-def first_update(tx, params):
-    return jax.jit(lambda p: tx.update(p, tx.init(p), p)[0])(params)
 
 
 @pytest.fixture(scope="module")

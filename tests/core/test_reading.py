@@ -11,6 +11,7 @@ from optax.contrib import MuonDimensionNumbers as Axes
 
 import powergrad_optax as pg
 from tests.core import models
+from tests.core.cases import first_update
 from tests.core.models import (
     block,
     by_name,
@@ -250,12 +251,6 @@ def filled(shapes):
         return jnp.asarray(np.random.default_rng(x.shape).standard_normal(x.shape, "f"))
 
     return jax.tree.map(draw, shapes)
-
-
-def first_update(tx, params, grads=None):
-    return jax.jit(tx.update)(
-        params if grads is None else grads, tx.init(params), params
-    )[0]
 
 
 def assert_same_leaves(a, b):
