@@ -77,8 +77,7 @@ def _parser() -> _Parser:
     add(
         "--target",
         type=float,
-        default=1e-4,
-        help="the value to get below (default: 1e-4)",
+        help="the value to get below (default: 1e-4, for a minimum of 0)",
     )
     return parser
 

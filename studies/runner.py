@@ -15,11 +15,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 import xarray as xr
 
 from powergrad_optax import experiments
-from powergrad_optax.experiments._runs.machine import count_cores
 from studies.files import DataError
 
 Row = dict[str, Any]
@@ -57,7 +57,7 @@ class Study(NamedTuple):
     def trial_loop(self, table: str, name: str, *args: Any, **kwargs: Any) -> list[Row]:
         """The same for `experiments.trial_loop`."""
         run = functools.partial(experiments.trial_loop, *args, **kwargs)
-        with ThreadPoolExecutor(self.threads or count_cores()) as pool:
+        with ThreadPoolExecutor(self.threads or joblib.cpu_count()) as pool:
             return self._keep(table, name, functools.partial(run, executor=pool))
 
     def _keep(self, table: str, name: str, run: Callable[..., xr.Dataset]) -> list[Row]:

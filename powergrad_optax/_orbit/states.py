@@ -17,8 +17,17 @@ import optax.contrib
 from powergrad_optax import _trees
 from powergrad_optax._orbit.steps import Path, by_path, spread
 
+
+class RateState(NamedTuple):
+    """The state of `trial_loop`'s optimizers under `rate_in_state`."""
+
+    rate: jax.Array
+    inner_state: optax.OptState
+
+
 # These wrappers pass on the update of the optimizer inside them, or none.
 _WRAPPERS = (
+    RateState,
     optax.MaskedState,
     optax.PartitionState,
     optax.ApplyIfFiniteState,

@@ -2,7 +2,7 @@
 
 import importlib.util as _util
 
-_needed = "flatbuffers", "h5netcdf", "h5py", "matplotlib", "tqdm", "xarray"
+_needed = "flatbuffers", "h5netcdf", "h5py", "joblib", "matplotlib", "tqdm", "xarray"
 if _missing := [name for name in _needed if _util.find_spec(name) is None]:
     raise ImportError(
         f"powergrad_optax.experiments needs {', '.join(_missing)}. Install the extra:"

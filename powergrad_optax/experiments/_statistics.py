@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from powergrad_optax.experiments._runs import notes
+from powergrad_optax.experiments._runs import migrations
 
 
 def converged_fraction(
@@ -22,6 +22,7 @@ def converged_fraction(
     Args:
         result: What `sweep` returned, or a selection from it.
         within: T, by default the sweep's `steps`. A list adds the dimension `within`.
+            For merged sweeps of different lengths, give at most the shortest.
         confidence: The level of the Wilson interval.
 
     Returns:
@@ -52,7 +53,8 @@ def best_learning_rate(
 
     Returns:
         The best value, over the other dimensions. Where no run converges, it is the
-        one with the lowest median final value, and then the fewest divergences.
+        one with the lowest median final value, and then the fewest divergences. It
+        is NaN if every run diverged.
     """
     if keyword not in result.dims:
         raise ValueError(
@@ -73,9 +75,13 @@ def best_learning_rate(
     ):
         cost = cost.drop_vars("quantile", errors="ignore").where(tied)
         tied = cost == cost.min(keyword)
-    if (diverged.min(keyword) == 1).any():
-        notes.warn(f"For an optimizer, every run at every {keyword} diverged.")
-    best, is_known = tied.idxmax(keyword), tied.any(keyword)
+    limits, runs = _step_limits(result), [keyword, "start"]
+    if ((hits.max(runs) == 0) & (limits.min(runs) < limits.max(runs))).any():
+        raise ValueError(
+            "No run converges in time, and the final values cannot be compared, since"
+            " these runs come from sweeps of different steps. Select one of the sweeps."
+        )
+    best, is_known = tied.idxmax(keyword), (tied & (diverged < 1)).any(keyword)
     return best if is_known.all() else best.where(is_known)
 
 
@@ -103,6 +109,8 @@ def compare(
         within T and before the other.
     """
     a, b = _select(result, first), _select(result, second)
+    if within is None:
+        within = _common_steps(a, b)
     hits_a, hits_b = converged_within(a, within), converged_within(b, within)
     a, b = a["steps_to_converge"], b["steps_to_converge"]
     return paired_mean(hits_a - hits_b, confidence).assign(
@@ -127,21 +135,42 @@ def paired_mean(differences: xr.DataArray, confidence: float) -> xr.Dataset:
 
 def converged_within(result: xr.Dataset, within: Any) -> xr.DataArray:
     """1 or 0 for each run, and NaN for one that was never made."""
-    if not (isinstance(result, xr.Dataset) and "steps_to_converge" in result):
-        raise TypeError("result must be the dataset that sweep returned.")
-    if not result.sizes.get("start"):
-        raise ValueError("result must keep the dimension start, with a start or more.")
-    steps = result.attrs.get("steps", np.finfo(float).max)
+    steps = _common_steps(result) if within is None else min(_lengths(result))
     limits = np.asarray(steps if within is None else within)
     is_numbers = limits.dtype.kind in "iuf" and limits.ndim <= 1 and limits.size
     if not (is_numbers and ((limits >= 0) & (limits <= steps)).all()):
         raise ValueError(
-            f"within must be from 0 to the sweep's {steps} steps, got {within!r}."
+            f"within must be from 0 to the sweep's {steps:.0f} steps, got {within!r}."
         )
     if limits.ndim:
         limits = xr.DataArray(limits, {"within": limits})
     taken = result["steps_to_converge"]
     return (taken <= limits).where(taken.notnull())
+
+
+def _step_limits(result: xr.Dataset) -> xr.DataArray:
+    if not (isinstance(result, xr.Dataset) and "steps_to_converge" in result):
+        raise TypeError("result must be the dataset that sweep returned.")
+    if not result.sizes.get("start"):
+        raise ValueError("result must keep the dimension start, with a start or more.")
+    limits = migrations.sweep_result(result)["step_limit"]
+    return limits.where(result["steps_to_converge"].notnull())
+
+
+def _lengths(*results: xr.Dataset) -> list[float]:
+    """The `steps` of the sweeps that the runs come from."""
+    limits = np.unique(np.hstack([np.ravel(_step_limits(x)) for x in results]))
+    return limits[~np.isnan(limits)].tolist() or [np.inf]
+
+
+def _common_steps(*results: xr.Dataset) -> float:
+    shortest, *others = _lengths(*results)
+    if others:
+        raise ValueError(
+            f"The runs come from sweeps of {shortest:.0f} and of {others[-1]:.0f}"
+            f" steps. Pass within={shortest:.0f} or less, or select one of the sweeps."
+        )
+    return min(shortest, np.finfo(float).max)
 
 
 def _select(result: xr.Dataset, side: str | Mapping[str, Any]) -> xr.Dataset:

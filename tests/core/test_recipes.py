@@ -29,8 +29,9 @@ def test_clipping_first_bounds_the_gradient_and_not_its_power():
 
 
 def test_decoupled_weight_decay_is_not_raised():
-    adamw = optax.adamw(0.1, weight_decay=0.5)
-    assert_allclose(first_update(POWER, adamw, grads=(0.0, 0.0)), [-0.05, -0.2], 1e-6)
+    decay = optax.add_decayed_weights(0.5)
+    assert_allclose(first_update(POWER, decay), [3 + 0.5, -4 + 2], 1e-6)
+    assert_allclose(first_update(decay, POWER), [9.5**0.5, -(14**0.5)], 1e-6)
 
 
 def test_devices_are_averaged_first():

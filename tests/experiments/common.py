@@ -52,6 +52,8 @@ def plain_loop(objective, tx, starts, steps, target):
     @jax.jit
     def update(params, state):
         point = pg.eval_params(state, params)
+        if isinstance(state, optax.contrib.ScheduleFreeState):
+            point = optax.contrib.schedule_free_eval_params(state, params)
         value, grad = jax.value_and_grad(objective)(params)
         updates, state = tx.update(
             grad, state, params, value=value, grad=grad, value_fn=objective

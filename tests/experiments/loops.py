@@ -3,11 +3,8 @@
 import math
 
 import numpy as np
-import pytest
 
 from powergrad_optax import experiments
-
-resumes = pytest.mark.filterwarnings("ignore:The runs in the checkpoint .* on trust")
 
 
 def arm(level):

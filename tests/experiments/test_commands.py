@@ -38,8 +38,9 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "own.py").write_text(OWN)
     (tmp_path / "broken.py").write_text("def f(:\n")
-    (tmp_path / "bare.py").write_text(OWN, "utf-16-le")
-    (tmp_path / "latin.py").write_text(OWN + "# café", "cp1252")
+    (tmp_path / "wide.py").write_text(OWN, "utf-16")
+    (tmp_path / "latin.py").write_text(OWN + "café = 1", "cp1252")
+    (tmp_path / "deep.py").write_text("def f(p): return (p**2).sum() - 50")
     return tmp_path
 
 
@@ -114,9 +115,9 @@ def test_a_link_in_place_of_the_ledger_is_not_followed(folder):
 @pytest.mark.parametrize(
     ("encoding", "first_line", "steps", "starts"),
     [
-        ("utf-16", "", "1e3", "9"),
-        ("utf-16-be", "\ufeff", "1_000", "9.0"),
-        ("utf-32", "# coding: utf-8", "1,000", "0.9e1"),
+        ("utf-8", "", "1e3", "9"),
+        ("utf-8-sig", "", "1_000", "9.0"),
+        ("utf-8", "# coding: utf-8", "1,000", "0.9e1"),
         ("cp1252", "# coding: cp1252", "1000", "+9"),
     ],
 )
@@ -129,13 +130,12 @@ def test_files_and_numbers_as_typed(folder, encoding, first_line, steps, starts)
     assert (saved.attrs["steps"], saved.sizes["start"]) == (1000, 9)
 
 
-def test_a_minimum_below_the_target_is_pointed_out(folder, capsys):
-    (folder / "deep.py").write_text("def f(p): return (p**2).sum() - 50")
-    assert (
-        main(["sweep", "deep.py:f", "--domain=-1,1", "--optimizers", "gd", *SMALL]) == 0
-    )
-    (line,) = capsys.readouterr().err.splitlines()
-    assert "already lie below" in line and "--target" in line
+def test_a_given_target_is_trusted_and_no_rate_is_best_if_all_diverge(capsys):
+    words = "sweep deep.py:f --domain=1,2 --optimizers gd --target -49 --learning-rates"
+    for rate, row in ("0.25", ["0.25", "100%"]), ("1e9", ["none", "0%"]):
+        assert main([*words.split(), rate, *SMALL]) == 0
+        lines = capsys.readouterr().out.splitlines()
+        assert next(x for x in lines if x.startswith("gd")).split()[1:3] == row
 
 
 def test_awkward_file_names_and_encodings(folder, capsys):
@@ -180,8 +180,9 @@ def test_every_optax_optimizer_is_offered_and_takes_a_rate():
         ("sweep v3 --steps 1.5", "'1.5' is not a whole number"),
         ("sweep v3 --steps 1e999999999", "is not a whole number"),
         ("sweep v3 --steps 10.000", "write 10000"),
-        ("sweep bare.py:bowl --domain 0 1", "UTF-16 or UTF-32 with no byte-order"),
-        ("sweep latin.py:bowl --domain 0 1", "Save it as UTF-8"),
+        ("sweep wide.py:bowl --domain 0 1", "saved as UTF-8"),
+        ("sweep latin.py:bowl --domain 0 1", "saved as UTF-8"),
+        ("sweep deep.py:f --domain=-1,1 --optimizers gd", "Pass a --target"),
         ("reproduce --starts 0", "--starts must be a whole number >= 1"),
         ("reproduce --seed -1", "--seed must be"),
         ("reproduce --out own.py", "own.py: it is a file"),

@@ -1,15 +1,15 @@
 """Inputs that mean something else once they are arrays in JAX's own precision."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
 
 from tests.experiments.common import bowl, one_step
-from tests.experiments.trials import X, Y, small_trial
+from tests.experiments.trials import X, Y, assert_same_trial, small_trial
 
 DOUBLES = np.ones((2, 2))
 
@@ -22,23 +22,27 @@ def counted(p):
     return bowl(p - jax.random.randint(jax.random.key(3), (2,), 0, 100))
 
 
-@pytest.mark.parametrize("objective", [noisy, counted])
-def test_float64_starts_warn_if_they_change_the_random_numbers(objective):
-    with pytest.warns(UserWarning, match="x64.*other random numbers") as seen:
+def seeded(p):
+    return bowl(p - jax.random.normal(jax.random.key(2**40 + 3), (2,), jnp.float32))
+
+
+@pytest.mark.parametrize("objective", [noisy, counted, seeded])
+def test_float64_starts_are_refused_if_they_change_the_random_numbers(objective):
+    with pytest.raises(ValueError, match=r"x64.*other random numbers.*astype"):
         one_step(objective, starts=DOUBLES)
-    assert seen[0].filename.endswith("common.py")
 
 
-def test_nothing_warns_where_a_plain_loop_would_agree():
+def test_random_numbers_that_a_plain_loop_would_draw_are_accepted():
+    def draw(dtype=float):
+        return [jax.random.normal(jax.random.key(3), (2,), dtype)] * 2
+
     def single(p):
-        return bowl(p - jax.random.normal(jax.random.key(3), (2,), jnp.float32))
+        return bowl(p - draw(jnp.float32)[0])
 
-    with warnings.catch_warnings(action="error"):
-        one_step(single, starts=DOUBLES)
-        one_step(noisy, starts=np.float32(DOUBLES))
-        one_step(lambda p, x: bowl(p - x), args=pd.Series([1.0, 2.0]))
-        with jax.enable_x64(True):
-            one_step(noisy, starts=DOUBLES)
+    assert_allclose(one_step(single, starts=DOUBLES), draw(), rtol=1e-5)
+    assert_allclose(one_step(noisy, starts=np.float32(DOUBLES)), draw(), rtol=1e-5)
+    with jax.enable_x64(True):
+        assert_allclose(one_step(noisy, starts=DOUBLES), draw())
 
 
 def test_an_error_from_float64_starts_names_them():
@@ -57,21 +61,21 @@ def test_an_error_from_float64_starts_names_them():
 @pytest.mark.parametrize(
     ("make", "name"),
     [
-        (lambda: pd.DataFrame(DOUBLES), "data frame"),
+        (lambda: pd.DataFrame(DOUBLES), "DataFrame"),
         (lambda: pd.Series([1.0, 1.0], [1, 0]), "Series"),
-        (lambda: np.matrix(DOUBLES), "np.matrix"),
+        (lambda: np.matrix(DOUBLES), "matrix"),
+        (lambda: xr.DataArray(DOUBLES), "DataArray"),
     ],
 )
-def test_a_table_in_args_is_an_array_and_says_so(make, name):
-    with pytest.warns(UserWarning, match=rf"args\[0\]\['x'\] is .*{name}"):
-        point = one_step(lambda p, a: bowl(p - a["x"][0]), args={"x": make()})
-    assert (point == 1).all()
+def test_a_table_in_args_is_refused(make, name):
+    def objective(p, tables):
+        return bowl(p - tables["x"][0])
+
+    with pytest.raises(TypeError, match=rf"args\[0\]\['x'\] is a {name}.*np.asarray"):
+        one_step(objective, args={"x": make()})
+    assert (one_step(objective, args={"x": np.asarray(make())}) == 1).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*is a data frame")
-def test_an_error_from_a_data_frame_names_it():
-    frame = pd.DataFrame({"t": [1.0, 2.0]})
-    with pytest.raises(ValueError, match=r"args\[0\] is a data frame"):
-        one_step(lambda p, table: bowl(p - table["t"]), args=frame)
-    with pytest.raises((TypeError, ValueError), match=r"data\[0\] is a data frame"):
-        small_trial(loss=lambda p, b, key: b[0]["t"].sum(), data=(pd.DataFrame(X), Y))
+def test_a_trials_tables_are_arrays():
+    data = pd.DataFrame(X), pd.Series(Y, np.arange(23)[::-1])
+    assert_same_trial(small_trial(data=data), small_trial())

@@ -64,11 +64,9 @@ def test_the_offsets_of_the_rounds_give_a_flat_floor_no_verdict(curve, noise):
     assert np.mean([is_decided(found) for found in trials]) <= 0.05
 
 
-def test_a_sharp_tip_loses_to_a_flat_floor_as_often_as_the_docs_admit():
-    """The 95% fails here, but only ever in favour of the one that is easy to tune."""
+def test_a_sharp_tip_does_not_lose_to_a_flat_floor_of_the_same_depth():
     rng = np.random.default_rng(0)
-    trials = [made_up(rng, ["sharp", "flat"], 0)[1] for _ in range(100)]
-    assert "worse" not in trials and 5 < trials.count("better") <= 20
+    assert sum(is_decided(made_up(rng, ["sharp", "flat"], 0)) for _ in range(100)) <= 5
 
 
 @pytest.mark.parametrize("options", [{}, {"max_runs": 10}])
@@ -198,6 +196,12 @@ def test_max_runs_holds_and_leaves_room_for_the_seeds(max_runs):
 def test_one_bad_seed_does_not_end_the_search(bad):
     costs = tune(lambda x, run: INF if run.seed == bad else valley(x))
     assert abs(chosen(costs)) <= 0.25
+
+
+@pytest.mark.parametrize("best", [-9.2, -5, 1.6, 4.1, 8])
+def test_one_finite_decade_is_found_on_either_side_of_infinite_costs(best):
+    costs = tune(lambda x, run: valley(x - best) if abs(x - best) < 0.6 else INF, -3)
+    assert chosen(costs) == pytest.approx(best, abs=0.15)
 
 
 def test_an_optimizer_that_breaks_at_tiny_rates_is_still_tuned():

@@ -1,10 +1,17 @@
 import numpy as np
+import optax
 import pytest
 import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from powergrad_optax.experiments import best_learning_rate, compare, converged_fraction
+from powergrad_optax.experiments import (
+    best_learning_rate,
+    compare,
+    converged_fraction,
+    sweep,
+)
+from tests.experiments.common import bowl
 
 NEVER = np.inf
 
@@ -56,8 +63,27 @@ def test_the_best_rate_is_not_one_at_which_more_runs_diverge():
     values = np.array([[[np.nan] * 3, [np.nan, np.nan, 1]]])
     result = result_of([[[NEVER] * 3] * 2], values)
     assert best_learning_rate(result).item() == 2
-    with pytest.warns(UserWarning, match="every run at every learning_rate diverged"):
-        best_learning_rate(result.isel(learning_rate=[0]))
+    assert np.isnan(best_learning_rate(result.isel(learning_rate=[0])).item())
+
+
+def test_merged_sweeps_of_different_lengths_are_compared_within_the_shorter():
+    """It converges at step 7 at the higher rate, and at step 21 at the lower."""
+
+    def run(name, steps, rates=(0.1, 0.25)):
+        grid = {"learning_rate": rates}
+        return sweep(bowl, {name: optax.sgd}, grid, [[1.0]], steps)
+
+    both = xr.concat([run("a", 100), run("b", 10)], "optimizer", data_vars="all")
+    for call in converged_fraction, best_learning_rate, lambda x: compare(x, "a", "b"):
+        with pytest.raises(ValueError, match=r"10 and of 100 steps.*within=10"):
+            call(both)
+    with pytest.raises(ValueError, match="from 0 to the sweep's 10 steps"):
+        converged_fraction(both, 11)
+    assert converged_fraction(both, 10)["fraction"].values.tolist() == [[0, 1]] * 2
+    assert converged_fraction(both.sel(optimizer="a"))["fraction"].all()
+    rates = [run("a", 20, 0.1), run("a", 5, 0.25)]
+    with pytest.raises(ValueError, match="final values cannot be compared"):
+        best_learning_rate(xr.concat(rates, "learning_rate", data_vars="minimal"), 5)
 
 
 def test_runs_that_were_never_made_are_in_no_count():

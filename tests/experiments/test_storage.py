@@ -4,7 +4,6 @@
 them: add new ones, never rewrite them.
 """
 
-import functools
 import json
 import shutil
 import signal
@@ -23,7 +22,7 @@ import xarray as xr
 
 import powergrad_optax as pg
 from powergrad_optax import experiments
-from powergrad_optax.experiments._runs import checkpoints, resume
+from powergrad_optax.experiments._runs import checkpoints
 from powergrad_optax.experiments._sweep import chunks
 from tests.experiments.common import (
     BEALE,
@@ -34,7 +33,6 @@ from tests.experiments.common import (
 )
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "sweeps"
-STARTS = np.float32(BEALE.sample(300))
 
 
 def labelled_sweep():
@@ -99,13 +97,20 @@ def computed(monkeypatch):
     return found
 
 
-def test_the_stored_result_and_checkpoint_open(tmp_path, computed):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_result_opens(version):
+    stored = experiments.load(FIXTURES / f"result-{version}.nc")
+    assert_same_runs(small_sweep(), stored)
+    assert stored["step_limit"].equals(small_sweep()["step_limit"])
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_a_stored_checkpoint_opens(tmp_path, computed, version):
+    folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "resumed")
     stored = experiments.load(FIXTURES / "result-1.nc")
-    folder = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "resumed")
-    with pytest.warns(UserWarning, match="cannot be proved"):
+    for _ in range(2):
         assert_same_runs(small_sweep(checkpoint=folder), stored)
     assert len(computed) == 1  # The fixture lacks its last chunk.
-    assert_same_runs(small_sweep(), stored)
 
 
 KILLED = """
@@ -168,19 +173,22 @@ def test_another_sweeps_folder_is_refused_and_left_alone(
     tmp_path, monkeypatch, upgraded
 ):
     small_sweep(checkpoint=tmp_path)
+    (tmp_path / ".partial-notes.txt").write_text("mine")
     before = contents(tmp_path)
+    of_objective, of_optimizer = "objective has changed", "'h-adam'. has changed"
     if upgraded:
         monkeypatch.setattr(checkpoints, "environment", lambda _: {"jax_version": "99"})
+        of_objective, of_optimizer = "run of 'sgd'", "run of 'h-adam'"
     for changes, message in [
         ({"steps": 600}, "steps is 500 there and 600 here"),
         ({"target": 0.5}, "target is 0.01 there and 0.5 here"),
         ({"grid": {"learning_rate": [0.005, 0.06]}}, "learning_rate values is"),
         ({"starts": BEALE.sample(13, seed=1)}, "starts is 13 points"),
         ({"record_at": [1]}, "record_at is"),
-        ({"objective": beale}, "objective has changed"),
+        ({"objective": beale}, of_objective),
         (
             {"optimizers": {"sgd": optax.sgd, "h-adam": pg.h_gd}},
-            "'h-adam'. has changed",
+            of_optimizer,
         ),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -189,16 +197,6 @@ def test_another_sweeps_folder_is_refused_and_left_alone(
     assert contents(tmp_path) == before
 
 
-@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_stored_checkpoint_of_a_later_format_opens(tmp_path, computed, version):
-    folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "resumed")
-    stored = experiments.load(FIXTURES / "result-1.nc")
-    assert_same_runs(small_sweep(checkpoint=folder), stored)
-    assert len(computed) == 1  # The fixture lacks its last chunk.
-
-
-@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
 def test_format_2_cut_its_chunks_across_whole_numbers(tmp_path, computed):
     folder = shutil.copytree(FIXTURES / "checkpoint-2-whole", tmp_path / "resumed")
     resumed = whole_sweep(checkpoint=folder)
@@ -213,44 +211,30 @@ def late(learning_rate):
     return pg.h_adam(rate)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_checkpoint_of_other_functions_is_refused(tmp_path, version):
     def beale(p):
         return 1.01 * BEALE(p)
 
-    def other(learning_rate):
-        return pg.h_adam(1.01 * learning_rate)
-
     folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "copy")
+    upgrade(folder)
     before = contents(folder)
-    with pytest.raises(ValueError, match="objective has changed"):
+    with pytest.raises(ValueError, match=r"run of 'sgd'.*trust_checkpoint"):
         small_sweep(checkpoint=folder, objective=beale)
-    with pytest.raises(ValueError, match=r"optimizers\['h-adam'\] has changed"):
-        small_sweep(checkpoint=folder, optimizers={"sgd": optax.sgd, "h-adam": other})
+    with pytest.raises(ValueError, match=r"run of 'h-adam'.*trust_checkpoint"):
+        small_sweep(checkpoint=folder, optimizers={"sgd": optax.sgd, "h-adam": late})
     assert contents(folder) == before
-
-
-@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
-def test_a_late_change_is_warned_of_until_the_digests_can_refuse_it(tmp_path):
-    folder = shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "copy")
-    changed = {"sgd": optax.sgd, "h-adam": late}
-    for _ in range(2):  # The first call saves a chunk, and with it today's digests.
-        with pytest.warns(UserWarning, match="cannot be proved"):
-            small_sweep(checkpoint=folder, optimizers=changed)
-    with pytest.raises(ValueError, match=r"optimizers\['h-adam'\] has changed"):
-        small_sweep(checkpoint=folder)
 
 
 def upgrade(folder):
     """As after a real upgrade, no function traces as it did."""
     manifest = json.loads((folder / "sweep.json").read_text())
-    manifest["environment"]["jax_version"] = "0.1"
-    for each in manifest["evidence"].values():
+    manifest.setdefault("environment", {})["jax_version"] = "0.1"
+    for each in manifest.get("evidence", {}).values():
         each["code"] = "other"
     (folder / "sweep.json").write_text(json.dumps(manifest))
 
 
-@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
 @pytest.mark.parametrize("upgraded", [False, True])
 @pytest.mark.parametrize("way", ["closure", "jit", "loop", "args"])
 def test_a_checkpoint_of_slightly_other_data_is_refused(tmp_path, way, upgraded):
@@ -277,62 +261,79 @@ def test_a_checkpoint_of_slightly_other_data_is_refused(tmp_path, way, upgraded)
     np.testing.assert_array_equal(fit(data.copy()), first)
 
 
-def test_chaos_after_an_upgrade_is_told_from_a_change(tmp_path, computed):
-    """The saved runs are of starts one ulp away, as if rounded by another compiler."""
-
-    def run(folder, factory=pg.h_adam, starts=STARTS):
-        grid = {"learning_rate": [0.01, 1, 10]}
-        return experiments.sweep(
-            BEALE, {"a": factory}, grid, starts, 600, checkpoint=folder, threads=1
-        )
-
-    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
-    exact, rounded = run(ours), run(theirs, starts=np.nextafter(STARTS, 9))
-    assert (abs(exact["final_point"] - rounded["final_point"]) > 0.01).sum() > 20
-    shutil.copy(theirs / "chunk-000000.npz", ours)
-    manifests = [json.loads((x / "sweep.json").read_text()) for x in (ours, theirs)]
-    manifests[0]["samples"] = manifests[1]["samples"]
-    (ours / "sweep.json").write_text(json.dumps(manifests[0]))
-    upgrade(ours)
-    with pytest.raises(ValueError, match="has changed"):
-        run(ours, functools.partial(pg.h_adam, H=0.55))
-    with pytest.warns(UserWarning, match="cannot be proved"):
-        assert run(ours)["final_point"].equals(rounded["final_point"])
-    assert len(computed) == 2
-
-
-def test_runs_that_are_all_chaotic_are_told_from_a_change():
-    def first_steps(rate, starts):
-        grid, ripples = {"learning_rate": rate}, experiments.LANDSCAPES["v2"]
-        result = experiments.sweep(
-            ripples, {"a": optax.adam}, grid, starts, 20, None, record_at=range(21)
-        )
-        return result["value"].values[0, 0]
-
-    saved = first_steps(10.0, STARTS[:64])[:, -1]
-    for rate, is_changed in (10.0, False), (1.0, True):
-        now = first_steps(rate, np.nextafter(STARTS[:64], 9))
-        assert np.mean(abs(now[:, -1] - saved) > 0.01) > 0.8
-        steps = resume.FirstSteps("a", saved, now[:, -1], now)
-        assert resume.differ(steps, 2.0**-23) == is_changed
+@pytest.mark.parametrize(
+    ("name", "factor", "is_refused"),
+    [
+        ("final_value", 1.0002, False),
+        ("final_value", 1.01, True),
+        ("final_point", 1.01, True),
+        ("steps_to_converge", 2, True),
+        ("value", 1.01, True),
+        ("path", 1.01, True),
+    ],
+)
+def test_runs_must_repeat_unless_they_are_trusted(tmp_path, name, factor, is_refused):
+    """As if another compiler had made them."""
+    first = small_sweep(checkpoint=tmp_path)
+    for path in tmp_path.glob("*.npz"):
+        with np.load(path) as file:
+            arrays = dict(file)
+        np.savez(path, **arrays | {name: factor * arrays[name]})
+    upgrade(tmp_path)
+    if is_refused:
+        with pytest.raises(ValueError, match=rf"has the {name} \S+, but gives \S+"):
+            small_sweep(checkpoint=tmp_path)
+    resumed = small_sweep(checkpoint=tmp_path, trust_checkpoint=is_refused)
+    np.testing.assert_array_equal(resumed[name], factor * first[name])
+    with pytest.raises(ValueError, match="steps is 500 there"):
+        small_sweep(checkpoint=tmp_path, steps=600, trust_checkpoint=True)
 
 
-def test_a_checkpoint_with_a_host_callback_is_checked_by_sampling(tmp_path, computed):
+def on_host(host):
+    """Far from 0 it is a bowl about 0. The host's number matters only near there."""
+
     def objective(p):
         shape = jax.ShapeDtypeStruct((), p.dtype)
-        host = jax.pure_callback(
-            lambda: np.float32(centre), shape, vmap_method="sequential"
+        bump = jax.pure_callback(
+            lambda: np.float32(host["bump"]), shape, vmap_method="sequential"
         )
-        return bowl(p - host)
+        return bowl(p) + jnp.where(bowl(p) < 0.01, bump, 0)
 
-    centre = 1
-    assert (one_step(objective, checkpoint=tmp_path, threads=1) == 1).all()
-    with pytest.warns(UserWarning, match="cannot be proved.*host callback"):
-        assert (one_step(objective, checkpoint=tmp_path) == 1).all()
+    return objective
+
+
+def descend(host, rates, **options):
+    sgd, grid = {"sgd": optax.sgd}, {"learning_rate": rates}
+    return experiments.sweep(on_host(host), sgd, grid, [[5.0]], 60, 1e-4, **options)
+
+
+def test_a_host_callbacks_change_is_noticed_late_and_in_any_cell(tmp_path, computed):
+    host, rates = {"bump": 0}, [1e-4, 2e-4, 3e-4, 4e-4, 0.05]
+    first = descend(host, rates, checkpoint=tmp_path, threads=1)
+    assert descend(host, rates, checkpoint=tmp_path).identical(first)
     assert len(computed) == 1
-    centre = 1.01
-    with pytest.raises(ValueError, match="has changed"):
-        one_step(objective, checkpoint=tmp_path)
+    host["bump"] = 1
+    with pytest.raises(ValueError, match="made again"):
+        descend(host, rates, checkpoint=tmp_path)
+
+
+def test_runs_that_all_diverged_prove_nothing_and_are_made_afresh(tmp_path):
+    host = {"bump": np.nan}
+    assert descend(host, 0.25, checkpoint=tmp_path)["outcome"] == "diverged"
+    host["bump"] = 0
+    trusted = descend(host, 0.25, checkpoint=tmp_path, trust_checkpoint=True)
+    assert trusted["outcome"] == "diverged"
+    for is_trusted in False, True:
+        again = descend(host, 0.25, checkpoint=tmp_path, trust_checkpoint=is_trusted)
+        assert again["outcome"] == "converged"
+
+
+def test_a_run_that_diverged_must_do_so_again(tmp_path):
+    host = {"bump": np.nan}
+    descend(host, [1e-4, 0.25], checkpoint=tmp_path)
+    host["bump"] = 0
+    with pytest.raises(ValueError, match="final_value inf, but gives"):
+        descend(host, [1e-4, 0.25], checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize("centres", [(1, 5), (1, 1)])
@@ -352,7 +353,7 @@ def test_of_two_sweeps_in_a_new_folder_only_equal_ones_go_on(
 
 
 def test_a_piece_is_saved_again_if_another_call_tidies_it_away(tmp_path, monkeypatch):
-    folder, savez = checkpoints.Folder(tmp_path, "sweep", 3), np.savez
+    folder, savez = checkpoints.Folder(tmp_path, "sweep"), np.savez
 
     def save_and_open(*args, **arrays):
         savez(*args, **arrays)
@@ -405,7 +406,9 @@ def test_foreign_and_damaged_folders_are_refused(tmp_path):
         with pytest.raises(ValueError, match=message):
             small_sweep(checkpoint=folder)
 
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / ".partial-notes.txt").write_text("mine")
+    refused(tmp_path, "holds .partial-notes.txt")
+    (tmp_path / ".partial-notes.txt").rename(tmp_path / "notes.txt")
     refused(tmp_path, "holds notes.txt")
     refused(tmp_path / "notes.txt", "is a file")
     folder = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "copy")

@@ -3,7 +3,6 @@ they are, the order of rounding decides a run's fate, and no two programs agree.
 
 import functools
 import itertools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -125,6 +124,7 @@ def test_one_compilation_for_numbers_and_one_for_each_flag():
                 grid,
                 np.ones((3, 2), "f"),
                 5,
+                1e-4,
                 chunk_size=4,
             )
         return len(events)
@@ -181,7 +181,6 @@ def sgd(objective, rates, starts, **options):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*already lie below")
 def test_divergence_touches_no_other_run():
     result = sgd(bowl, [0.25, 1, 100], [[1.0], [0.0]], steps=300)
     assert result["outcome"].values.tolist() == [
@@ -201,7 +200,6 @@ def test_divergence_touches_no_other_run():
     ("objective", "rate"),
     [
         (lambda p: jnp.sqrt(p[0]), 10),  # NaN
-        (lambda p: jnp.log(p[0]) + 1, 1),  # -inf, which is below any target
         (lambda p: 1e3 * jnp.exp(-p[0]), 1e38),  # A value of 0, at infinity
     ],
 )
@@ -210,6 +208,11 @@ def test_a_non_finite_run_never_counts_as_converged(objective, rate):
     assert result["outcome"] == "diverged"
     assert result["steps_to_converge"] == np.inf
     assert np.isfinite(result["value"]).values.tolist() == [True, False]
+
+
+def test_the_logarithm_of_a_perfect_fit_has_converged():
+    result = sgd(lambda p: jnp.log(p[0]), 1, [[1.0]], steps=5, target=-50).squeeze()
+    assert (result["steps_to_converge"], result["final_value"]) == (1, -np.inf)
 
 
 @pytest.mark.parametrize("at", [0, 199, 200, 201, 450])
@@ -386,29 +389,6 @@ def test_bad_input_is_named_before_anything_compiles(changes, message):
     assert not events
 
 
-@pytest.mark.parametrize(
-    ("shift", "starts", "target", "message"),
-    [
-        (-50, [[1.0], [9.0]], 1e-4, "50% of the starts already lie below target"),
-        (-50, [[9.0], [8.0]], 1e-4, "falls to -34, far below target"),
-        (-50, [[1.0], [2.0]], -10, "100% of the starts"),
-        (-50, [[1.0], [9.0]], -49.9, None),
-        (-50, [[1.0], [9.0]], None, None),
-        (0, [[1.0], [9.0]], 1e-4, None),
-    ],
-)
-def test_a_target_that_means_nothing_is_pointed_out(shift, starts, target, message):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        options = {"steps": 20, "target": target, "args": float(shift)}
-        sgd(lambda p, shift: bowl(p) + shift, 0.25, starts, **options)
-    assert len(caught) == bool(message)
-    for warning in caught:
-        assert message in str(warning.message)
-        assert "target=None" in str(warning.message)
-        assert warning.filename == __file__
-
-
 def test_a_state_may_widen_as_in_a_plain_loop():
     def summing(learning_rate):
         def update(grad, total, params=None):
@@ -459,6 +439,13 @@ def test_the_last_step_is_not_overshot():
         jax.debug.callback(lambda p: seen.append(p.item()), p)
         return 10 - p[0]
 
-    sweep(objective, {"a": pg.h_nag}, {"learning_rate": 1, "momentum": 0.5}, [[0]], 1)
+    sweep(
+        objective,
+        {"a": pg.h_nag},
+        {"learning_rate": 1, "momentum": 0.5},
+        [[0]],
+        1,
+        None,
+    )
     jax.effects_barrier()
     assert set(seen) == {0, 1}

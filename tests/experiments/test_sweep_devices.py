@@ -19,6 +19,7 @@ from powergrad_optax import experiments
 from powergrad_optax.experiments._runs import devices
 from powergrad_optax.experiments._sweep import engine, plan
 from tests.experiments.common import bowl, one_step
+from tests.experiments.trials import small_trial
 
 STARTS = np.float32([[1, 2], [3, -1]])
 
@@ -28,9 +29,9 @@ def ran(monkeypatch):
     """The plan, the job and the executable of each chunk."""
     calls, run_job = [], engine.run_job
 
-    def spy(plan, job, chunk, executable, report):
+    def spy(plan, job, chunk, executable, *rest):
         calls.append(types.SimpleNamespace(plan=plan, job=job, executable=executable))
-        return run_job(plan, job, chunk, executable, report)
+        return run_job(plan, job, chunk, executable, *rest)
 
     monkeypatch.setattr(engine, "run_job", spy)
     return calls
@@ -134,8 +135,29 @@ def test_xla_follows_our_requests_for_speed(ran, monkeypatch):
     text = ran[0].executable.as_text()
     assert re.search(r"f32\[2048,60\]\{0,1\}.* while\(", text)
     assert 'outer_dimension_partitions":["' not in text
-    lowered = jax.jit(chain).lower(np.ones(2, "f"))
-    lowered.compile({"xla_backend_optimization_level": 1})
+
+
+def test_a_trial_asks_xla_for_less_work_on_what_seldom_runs(monkeypatch):
+    """XLA refuses an option that it does not know."""
+    asked, compile_ = [], jax.stages.Lowered.compile
+
+    def spy(lowered, compiler_options=None, **others):
+        asked.append((compiler_options or {}).get("xla_backend_optimization_level"))
+        return compile_(lowered, compiler_options, **others)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
+    small_trial(
+        loss=lambda p, batch, key: bowl(p - 0.123),
+        init=lambda key: jnp.zeros(11),
+        optimizers={"sgd": optax.sgd},
+    )
+    assert asked.count(1) == 2 and None in asked  # The model's start, and its gradient.
+
+
+@pytest.mark.parametrize(("cores", "run_bytes", "threads"), [(3, 1, 3), (64, 10**9, 1)])
+def test_threads_keep_within_a_container(monkeypatch, cores, run_bytes, threads):
+    monkeypatch.setattr("joblib.cpu_count", lambda: cores)
+    assert devices.count_threads(devices.find_workers(None, None), run_bytes) == threads
 
 
 def test_an_integer_state_may_differ_between_runs():

@@ -76,10 +76,9 @@ def test_optimizers_are_scored_at_their_own_point_under_any_schedule():
         "free": optax.contrib.schedule_free_sgd,
         "lbfgs": optax.lbfgs,
     }
-    with pytest.warns(UserWarning, match="schedule has not ended"):
-        result = small_trial(
-            steps=3, batch_size=None, optimizers=optimizers, schedule=cosine
-        )
+    result = small_trial(
+        steps=3, batch_size=None, optimizers=optimizers, schedule=cosine
+    )
     for name, factory in optimizers.items():
         one = result.sel(optimizer=name)
         tx = factory(learning_rate=cosine(one["learning_rate"].item(), 3))

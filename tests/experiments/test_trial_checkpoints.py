@@ -6,6 +6,7 @@ import signal
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -13,6 +14,7 @@ import xarray as xr
 
 from powergrad_optax import experiments
 from powergrad_optax.experiments._trial.from_loss.training import Trainer
+from powergrad_optax.experiments._trial.optimizers import default_schedule
 from tests.experiments.common import run_in_two_processes
 from tests.experiments.trials import (
     FIXTURES,
@@ -136,16 +138,32 @@ def test_another_trials_checkpoint_is_refused(finished, changes, words):
         small_trial(checkpoint=finished[0], **changes)
 
 
-def test_after_an_upgrade_saved_runs_are_the_evidence(finished, folder):
+def late(rate, steps):
+    """The default schedule, until half-way."""
+    usual = default_schedule(rate, steps)
+    return lambda count: usual(count) * jnp.where(count < steps // 2, 1, 0.1)
+
+
+def test_after_an_upgrade_one_whole_run_of_each_is_the_evidence(finished, folder, made):
     upgrade(folder)
-    with pytest.raises(ValueError, match=r"optimizers\['adam'\]"):
-        small_trial(checkpoint=folder, optimizers={"sgd": optax.sgd, "adam": optax.sgd})
-    with pytest.raises(ValueError, match="evaluate"):
-        small_trial(checkpoint=folder, evaluate=lambda p: p["w"].sum())
     before = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
-    with pytest.warns(UserWarning, match="cannot be proved"):
-        assert small_trial(checkpoint=folder).identical(finished[1])
+    assert small_trial(checkpoint=folder).identical(finished[1])
+    repeated = sorted((job.optimizer, job.run.stage) for job in made)
+    assert repeated == [("adam", "final"), ("sgd", "final")]
+    for changes, name in [
+        ({"optimizers": {"sgd": optax.sgd, "adam": optax.nadam}}, "adam"),
+        ({"evaluate": lambda p: p["w"].sum()}, "sgd"),
+        ({"schedule": late}, "sgd"),
+    ]:
+        with pytest.raises(ValueError, match=rf"run of '{name}'.*trust_checkpoint"):
+            small_trial(checkpoint=folder, **changes)
     assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == before
+
+
+def test_trust_does_not_cover_a_change_that_is_known(finished):
+    for changes in {"data": (X, -Y)}, {"schedule": late}:
+        with pytest.raises(ValueError, match="another trial"):
+            small_trial(checkpoint=finished[0], trust_checkpoint=True, **changes)
 
 
 def rewrite(folder, name, change):
@@ -164,33 +182,25 @@ def test_a_checkpoint_of_format_1_resumes_and_keeps_its_files(first_format, made
     before = {path: path.read_bytes() for path in first_format.glob("*.npz")}
     fresh = fixture_trial(None)
     total = len(made)
-    with pytest.warns(UserWarning, match="cannot be proved"):
-        resumed = fixture_trial(first_format)
+    resumed = fixture_trial(first_format)
     assert len(made) - total < total
     for name in "learning_rate", "value", "metrics":
         np.testing.assert_allclose(resumed[name], fresh[name], rtol=1e-3)
     assert resumed["verdict"].equals(fresh["verdict"])
     assert {path: path.read_bytes() for path in before} == before
-    with pytest.warns(UserWarning, match="cannot be proved"):
-        assert fixture_trial(first_format).identical(resumed)
+    assert fixture_trial(first_format).identical(resumed)
 
 
-@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
-def test_format_1_with_other_values_is_made_afresh(first_format):
-    rewrite(first_format, "value", lambda x: 3 * x)
-    files = set(first_format.glob("*.npz"))
-    with pytest.warns(UserWarning, match="made afresh"):
-        assert_same_trial(fixture_trial(first_format), fixture_trial(None))
-    assert files < set(first_format.glob("*.npz"))
-
-
-def test_format_1_with_other_training_curves_is_refused(first_format):
-    rewrite(first_format, "curve", lambda x: 3 * x)
-    with pytest.raises(ValueError, match="another trial"):
+@pytest.mark.parametrize(("name", "words"), [("value", "value"), ("curve", "training")])
+def test_format_1_with_other_numbers_opens_only_on_trust(first_format, name, words):
+    rewrite(first_format, name, lambda x: 3 * x)
+    with pytest.raises(ValueError, match=f"has the {words}.*trust_checkpoint"):
         fixture_trial(first_format)
+    stored = {float(np.load(x)["value"]) for x in first_format.glob("*0-tune-*rate*")}
+    trusted = fixture_trial(first_format, trust_checkpoint=True)
+    assert trusted["run_value"].values[0, 0] in stored
 
 
-@pytest.mark.filterwarnings("ignore:The checkpoint .* cannot be proved")
 def test_a_checkpoint_of_format_2_resumes(tmp_path):
     folder = shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "runs")
     saved, resumed = experiments.load(FIXTURES / "result-2.nc"), fixture_trial(folder)
@@ -216,14 +226,11 @@ def test_a_changed_host_function_is_noticed(tmp_path):
 
     host = {"evaluate": 1, "metrics": 1}
     first = run()
-    with pytest.warns(UserWarning, match="host callback"):
-        assert run().identical(first)
-    host["metrics"] = 2  # It shows only at the end of a run.
-    with pytest.warns(UserWarning, match="cannot be proved.*name a new folder"):
-        run()
-    host["evaluate"] = 2
-    with pytest.raises(ValueError, match="evaluate has changed"):
-        run()
+    assert run().identical(first)
+    for name, words in ("metrics", "metric 'a'"), ("evaluate", "value"):
+        host[name] = 2
+        with pytest.raises(ValueError, match=f"has the {words} .*made again"):
+            run()
 
 
 @pytest.mark.parametrize("other", [{"steps": 11}, {"train": lambda tx, seed: 2.0}])

@@ -15,7 +15,6 @@ from powergrad_optax.experiments._trial import optimizers
 from powergrad_optax.experiments._trial.from_loss import batches
 from tests.experiments.trials import X, Y, constant, misfit, small_trial
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SGD = {"sgd": optax.sgd}
 
 
@@ -93,11 +92,11 @@ def test_other_errors_are_no_divergence(error, tmp_path):
         ),
     ],
 )
-def test_the_power_in_front_of_accumulation_is_pointed_out(factory, words):
+def test_the_power_in_front_of_accumulation_is_refused(factory, words):
     plain, *others = optimizers.read_entries(factory, rivals=True).values()
     plain.factory(learning_rate=0.1).init({"w": jnp.ones(2)})
     for entry in others:
-        with pytest.warns(UserWarning, match=f"{words}.*in front"):
+        with pytest.raises(ValueError, match=f"{words}.*in front"):
             entry.factory(learning_rate=0.1).init({"w": jnp.ones(2)})
 
 
@@ -113,39 +112,48 @@ def test_the_default_evaluate_is_the_mean_over_shuffled_pieces(size):
     assert 0.8 < mean(lambda x: x.var(ddof=1)) / rows.var(ddof=1) < 1.2
 
 
-def test_a_linen_collection_and_a_leaf_without_gradient_are_pointed_out():
-    variables = {"params": {"w": jnp.zeros(2)}, "waves": {"k": jnp.ones(2)}}
-    with pytest.warns(UserWarning) as caught:
-        told(
-            init=lambda key: variables,
-            loss=lambda p, batch, key: misfit(p["params"], batch, key),
-        )
-    collection, gradient = (str(warning.message) for warning in caught)
-    assert "'waves' beside 'params'" in collection
-    assert "['waves']['k'] was exactly zero" in gradient and "['w']" not in gradient
+def test_a_leaf_without_gradient_is_a_line_of_the_summary():
+    result, text = told(init=lambda key: {"w": jnp.zeros(2), "k": jnp.ones(2)})
+    assert "gradient of init(key)['k'] was exactly zero" in text
+    assert not result.attrs["withheld"]
 
 
 def test_a_gradient_that_is_zero_only_at_first_is_not_pointed_out():
-    result, _ = told(
+    result, text = told(
         init=lambda key: {"a": jnp.ones(2), "b": jnp.zeros(2)},
         loss=lambda p, batch, key: misfit({"w": p["a"] * p["b"]}, batch, key),
     )
-    assert result["has_trained"].all()
+    assert result["has_trained"].all() and "exactly zero" not in text
 
 
-def test_a_schedule_that_has_not_ended_is_pointed_out():
+def test_a_schedule_that_has_not_ended_is_refused():
     def accumulated(learning_rate):
         return optax.MultiSteps(optax.sgd(learning_rate), 4).gradient_transformation()
 
     def in_step(learning_rate):
         return accumulated(lambda count: learning_rate(count * 4))
 
-    with pytest.warns(UserWarning, match=r"\['slow'\] has not ended.*MultiSteps") as w:
-        told(optimizers={"in step": in_step, "slow": accumulated}, max_runs=7)
-    assert len(w) == 1
-    with pytest.warns(UserWarning, match="schedule has not ended"):
-        told(schedule=lambda rate, steps: optax.cosine_decay_schedule(rate, 10_000))
-    told(schedule=lambda rate, steps: optax.exponential_decay(rate, steps, 0.5))
+    with pytest.raises(ValueError, match=r"\['slow'\] .* step 15 of .* 60.*MultiSteps"):
+        told(optimizers={"in step": in_step, "slow": accumulated})
+    for changes in (
+        {"optimizers": {"in step": in_step}},
+        {"optimizers": {"slow": accumulated}, "schedule": constant},
+        {"schedule": lambda rate, steps: optax.cosine_decay_schedule(rate, 10_000)},
+    ):
+        assert told(**changes, max_runs=7)[0]["has_trained"].all()
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_an_overflow_in_the_better_direction_is_refused(maximize):
+    def evaluate(params):
+        return misfit(params, (X, Y), None) * (1 if maximize else -1)
+
+    with pytest.raises(ValueError, match=f"overflow.*needs maximize={not maximize}"):
+        told(evaluate=evaluate, maximize=maximize)
+
+
+def bounded(params):
+    return jnp.minimum(misfit(params, (X, Y), None), 1e9)
 
 
 @pytest.mark.parametrize(
@@ -161,9 +169,9 @@ def test_a_schedule_that_has_not_ended_is_pointed_out():
         ),
         ({"data": (X, Y * np.nan)}, "NaN in the data"),
         ({"optimizers": {"prodigy": optax.contrib.prodigy}}, "warm-up starts at 0"),
-        ({"evaluate": lambda p: -misfit(p, (X, Y), None)}, "needs maximize=True"),
+        ({"evaluate": lambda p: -bounded(p)}, "needs maximize=True"),
         (
-            {"evaluate": lambda p: misfit(p, (X, Y), None), "maximize": True},
+            {"evaluate": bounded, "maximize": True},
             "needs maximize=False",
         ),
         ({"evaluate": lambda p: 1.0, "schedule": constant}, "does not depend on"),

@@ -11,7 +11,7 @@ import distributed
 import jax
 import pytest
 
-from tests.experiments.loops import bowl, loop, resumes, watched
+from tests.experiments.loops import bowl, loop, watched
 from tests.experiments.trials import assert_same_trial
 
 
@@ -39,7 +39,6 @@ def executor(request):
 pytestmark = pytest.mark.xdist_group("dask")
 
 
-@resumes
 def test_an_error_keeps_the_runs_in_flight_and_is_not_replayed(executor, tmp_path):
     def train(tx, seed):
         (tmp_path / f"began-{tx}-{seed}-{time.time_ns()}").touch()
@@ -53,8 +52,9 @@ def test_an_error_keeps_the_runs_in_flight_and_is_not_replayed(executor, tmp_pat
     with pytest.raises(OSError) as kept:  # Dask forgets an error that nobody holds.
         loop(train, executor=executor, checkpoint=tmp_path / "runs")
     (tmp_path / "mended").touch()
-    result = loop(train, executor=executor, checkpoint=tmp_path / "runs")
-    assert_same_trial(result.assign_attrs(trusted_runs=0), loop())
+    options = {"checkpoint": tmp_path / "runs", "trust_checkpoint": True}
+    result = loop(train, executor=executor, **options)
+    assert_same_trial(result, loop())
     assert len(list(tmp_path.glob("began-*"))) == result["run_rate"].count() + 1
     assert "at the rate 0.001" in kept.value.__notes__[0]
 

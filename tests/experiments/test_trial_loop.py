@@ -18,7 +18,7 @@ import pytest
 from powergrad_optax import experiments
 from powergrad_optax.experiments._runs import progress
 from powergrad_optax.experiments._trial import optimizers
-from tests.experiments.loops import arm, bowl, loop, resumes, watched
+from tests.experiments.loops import arm, bowl, loop, watched
 from tests.experiments.trials import assert_same_trial
 
 
@@ -114,7 +114,6 @@ def test_rivals_are_appended_and_any_executor_can_pickle_them(factory):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
-@resumes
 def test_an_interrupted_trial_loses_only_the_run_in_flight(error, tmp_path):
     calls, later = [], []
 
@@ -130,19 +129,18 @@ def test_an_interrupted_trial_loses_only_the_run_in_flight(error, tmp_path):
         assert f"'{'ba'[level - 1]}' at the rate {rate} with the seed {seed}" in note
         assert "NaN" in note
     result = loop(watched(later), checkpoint=tmp_path)
-    assert set(calls) & set(later) == {calls[-1]}
-    assert "19 of the runs came from the checkpoint" in experiments.summary(result)
-    assert_same_trial(result.assign_attrs(trusted_runs=0), loop())
+    assert sorted(level for level, *_ in later[:2]) == [1, 2]  # The two repeats.
+    assert set(calls) & set(later[2:]) == {calls[-1]}
+    assert_same_trial(result, loop())
 
 
 def test_a_checkpoint_takes_more_seeds_and_optimizers(tmp_path):
     first, calls = loop(checkpoint=tmp_path), []
     more = {"optimizers": {"a": arm(2), "b": arm(1), "c": arm(3)}, "seeds": 6}
-    with pytest.warns(UserWarning, match="taken on trust"):
-        result = loop(watched(calls), checkpoint=tmp_path, **more)
+    result = loop(watched(calls), checkpoint=tmp_path, trust_checkpoint=True, **more)
     assert [level for level, *_ in calls if level != 3] == [2, 1]
-    assert result.attrs["trusted_runs"] == first["run_rate"].count()
-    assert_same_trial(result.assign_attrs(trusted_runs=0), loop(**more))
+    assert result["value"][:2, :5].equals(first["value"])
+    assert_same_trial(result, loop(**more))
 
 
 @pytest.mark.parametrize(
@@ -158,6 +156,48 @@ def test_another_loops_checkpoint_is_refused(changes, tmp_path):
     loop(checkpoint=tmp_path, max_runs=10)
     with pytest.raises(ValueError, match=f"another trial: {next(iter(changes))}"):
         loop(checkpoint=tmp_path, **changes)
+
+
+def with_metric(factor):
+    return lambda tx, seed: (bowl(tx, seed), {"size": factor * tx[1]})
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"train": lambda tx, seed: 1.01 * bowl(tx, seed)}, "'a' has the value"),
+        ({"train": lambda tx, seed: math.nan}, "but gives inf"),
+        ({"train": with_metric(2)}, "has the metric 'size'"),
+        ({"train": bowl}, "'size' .* but gives nan"),
+        ({"optimizers": {"a": arm(2), "b": arm(3)}}, "'b' has the value"),
+        ({"schedule": lambda rate, steps: 2 * rate}, "'a' has the value"),
+    ],
+)
+def test_a_changed_loop_opens_its_checkpoint_only_on_trust(changes, words, tmp_path):
+    first = loop(with_metric(1), checkpoint=tmp_path)
+    (tmp_path / ".partial-notes.txt").write_text("mine")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    changes = {"train": with_metric(1), "checkpoint": tmp_path} | changes
+    with pytest.raises(ValueError, match=f"{words}.*trust_checkpoint=True"):
+        loop(**changes)
+    assert loop(**changes, trust_checkpoint=True).identical(first)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_an_optimizer_with_no_finite_run_starts_afresh(tmp_path):
+    loop(
+        lambda tx, seed: bowl(tx, seed) if tx[0] == 2 else math.nan, checkpoint=tmp_path
+    )
+    calls = []
+    assert_same_trial(loop(watched(calls), checkpoint=tmp_path), loop())
+    assert [level for level, *_ in calls].count(2) == 1
+    assert_same_trial(loop(checkpoint=tmp_path, trust_checkpoint=True), loop())
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_an_infinitely_good_score_is_refused(maximize):
+    with pytest.raises(ValueError, match="perfect fit"):
+        loop(lambda tx, seed: math.inf if maximize else -math.inf, maximize=maximize)
 
 
 @pytest.mark.parametrize(
@@ -190,6 +230,8 @@ def test_bad_arguments():
         loop(schedule=optax.constant_schedule(0.1))
     with pytest.raises(ValueError, match="seeds"):
         loop(seeds=10**9)
+    with pytest.raises(TypeError, match="trust_checkpoint must be True or False"):
+        loop(trust_checkpoint="no")
 
 
 def test_in_a_file_progress_is_a_line_for_each_run(capsys, monkeypatch):
@@ -222,7 +264,6 @@ def test_in_a_terminal_progress_is_a_bar(capsys, monkeypatch):
     assert " runs/s]" in shown and "gave" not in shown
 
 
-@resumes
 def test_a_finished_checkpoint_is_only_read_even_by_another_release(tmp_path):
     loop(checkpoint=tmp_path)
     manifest = tmp_path / "trial.json"

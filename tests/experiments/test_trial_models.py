@@ -9,7 +9,15 @@ import pytest
 from flax import linen, nnx
 
 from powergrad_optax.experiments._trial.from_loss.model import split
-from tests.experiments.trials import X, Y, constant, plain_loop, randomness, small_trial
+from tests.experiments.trials import (
+    X,
+    Y,
+    constant,
+    plain_loop,
+    randomness,
+    small_trial,
+    zeros,
+)
 
 STEPS = 8
 DATA = jnp.asarray(X), jnp.asarray(Y)
@@ -43,7 +51,6 @@ class Net(nnx.Module):
         )
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_an_nnx_module_carries_its_state_and_keeps_tied_weights_tied():
     def loss(model, batch, key):
         return squared_error(model(batch[0]), batch[1])
@@ -109,7 +116,7 @@ NNX_MODELS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*value.*deprecated", "error::UserWarning")
+@pytest.mark.filterwarnings("ignore:.*value.*deprecated")
 @pytest.mark.parametrize("kind", NNX_MODELS)
 def test_an_nnx_model_trains_as_in_its_own_loop(kind):
     def loss(model, batch, key):
@@ -147,13 +154,13 @@ def test_a_python_number_that_the_loss_changes_is_refused(start):
         lambda model: setattr(model.norm, "momentum", model.norm.momentum / 2),
     ],
 )
-def test_changes_that_are_not_carried_are_pointed_out(change):
+def test_changes_that_are_not_carried_are_refused(change):
     def loss(model, batch, key):
         change(model)
         return squared_error(model(batch[0]), batch[1])
 
-    with pytest.warns(UserWarning, match="plain attribute"):
-        run(loss, Net, max_runs=7)
+    with pytest.raises(ValueError, match="plain attribute"):
+        run(loss, Net)
 
 
 def test_in_nnx_optimizers_see_the_params_alone():
@@ -211,6 +218,9 @@ def test_an_equinox_module_with_a_function_a_float_and_integers():
     ("init", "words"),
     [
         (lambda key: linen.BatchNorm(False).init(key, X), "batch_stats.*ToNNX"),
+        (lambda key: {"params": zeros(key), "fixed": zeros(key)}, "collection 'fixed'"),
+        (lambda key: zeros(key) | {"b": 0.0}, r"\['b'\] is a Python float"),
+        (lambda key: [zeros(key), (1j,)], r"\[1\]\[0\] is a Python float"),
         (lambda key: [{"a": {"batch_stats": jnp.ones(1)}}], "batch_stats"),
         (
             lambda key: eqx.nn.BatchNorm(2, "batch", mode="ema"),
@@ -222,11 +232,6 @@ def test_an_equinox_module_with_a_function_a_float_and_integers():
         ),
     ],
 )
-def test_state_that_cannot_be_carried_is_refused(init, words):
+def test_what_would_be_trained_or_carried_wrongly_is_refused(init, words):
     with pytest.raises(ValueError, match=words):
         small_trial(init=init)
-
-
-def test_a_python_float_in_a_dict_is_pointed_out():
-    with pytest.warns(UserWarning, match=r"\['b'\] is a Python float"):
-        small_trial(init=lambda key: {"w": jnp.zeros(2), "b": 0.0})

@@ -88,6 +88,22 @@ def test_what_needs_a_plain_number_is_refused_with_the_way_round(factory, schedu
     assert eval(way_round)(0.3, 20)(1) == pytest.approx(0.3)
 
 
+def test_the_factorys_state_is_the_inner_state():
+    tx = optimizers_of(optax.adam, rate_in_state=True)[0][0]
+    assert isinstance(tx.init(jnp.ones(2)).inner_state[0], optax.ScaleByAdamState)
+
+
+def test_a_loop_that_zeroes_its_state_gets_no_advice():
+    def train(tx, seed):
+        first, state = tx.update(jnp.ones(()), tx.init(jnp.ones(())))
+        second, _ = tx.update(jnp.ones(()), optax.tree.zeros_like(state))
+        return (1 + first + second) ** 2
+
+    options = {"optimizers": {"a": optax.sgd}, "schedule": lambda rate, steps: rate}
+    result = experiments.trial_loop(train, 2, rate_in_state=True, **BRIEF | options)
+    assert result.attrs["withheld"] and "rate_in_state" in experiments.summary(result)
+
+
 def test_it_is_a_flag():
     with pytest.raises(TypeError, match="rate_in_state must be True or False"):
         optimizers_of(optax.sgd, rate_in_state="yes")

@@ -56,6 +56,10 @@ def noisy(n):
     return math.exp(-0.2 + 0.7 * NOISE[n])
 
 
+def hard(level):
+    return lambda n: level * (1e4 if n == 12 else 1 + NOISE[n] / 50)
+
+
 CASES = [
     (
         (8, 4, 2, 1, 8),
@@ -109,7 +113,7 @@ CASES = [
     (
         (2, lambda n: 9000 if n == 12 else 1),
         {},
-        ['Use "adam, b2=0.99"', "not on the mean", "worst value was 9000"],
+        ['Keep "adam"', "is not safe on all", "it collapsed", "ended at 9000"],
     ),
     ((INF, 1), {}, ['Use "adam, b2=0.99"', '"adam" diverged at every rate']),
     ((INF,), {}, ["No optimizer can be recommended"]),
@@ -118,10 +122,30 @@ CASES = [
     ((1,), {"best": 1e30}, ["lies at the bound"]),
     ((1, lambda n: INF if n == 12 else 9), {}, ["on 1 of 5 seeds"]),
     (
-        (1, lambda n: INF if n == 12 else 9),
+        (1, lambda n: -INF if n == 12 else 9),
         {"maximize": True},
         ['better median than "adam", 9 against'],
     ),
+    (
+        (5, lambda n: 0 if n == 12 else 9),
+        {"maximize": True},
+        ['Keep "adam"', "it collapsed"],
+    ),
+    # A seed that is hard for both is no collapse, and nor is a merely poor one.
+    ((hard(2), hard(1)), {}, ['Use "adam, b2=0.99"', "b2=0.99)"]),
+    ((2, lambda n: 3 if n == 12 else 1), {}, ['Use "adam, b2=0.99"']),
+    ((hard(1), 2), {}, ["No optimizer can", '"adam" is not advised', 'take "adam, b2']),
+    (
+        (4, hard(1), 2),
+        {},
+        ['Use "h-adam, H=0.5"', "no credit", "call again with rivals=True"],
+    ),
+    (
+        (lambda n: 1 if n < 9 else INF,) * 2,
+        {},
+        ["No optimizer can", "diverged on 5 of 5 seeds", "gradient clipping"],
+    ),
+    ((2, 2), {}, ['Go on with "adam", or try more steps']),
 ]
 
 
@@ -130,8 +154,14 @@ def test_the_advice(result_of, levels, options, phrases):
     text = " ".join(experiments.summary(result_of(*levels, **options)).split())
     assert [phrase for phrase in phrases if phrase not in text] == []
     assert ("The power helps" in text) == ("The power helps" in phrases)
+    assert ("tx = " in text) == ("No optimizer can" not in text)
     assert ("better median" in text) == any("better median" in x for x in phrases)
     assert ("rivals=True" in text) == ("call again with rivals=True" in phrases)
+
+
+def test_only_a_better_median_is_called_better_values(result_of):
+    text = experiments.summary(result_of(lambda n: INF if n == 12 else 1, 2))
+    assert "better values" not in " ".join(text.split())
 
 
 @pytest.mark.parametrize("maximize", [False, True])

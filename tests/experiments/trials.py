@@ -41,7 +41,7 @@ def small_trial(**changes):
     return experiments.trial(**arguments | changes)
 
 
-def fixture_trial(checkpoint):
+def fixture_trial(checkpoint, **options):
     """The call that wrote tests/fixtures/trials. It must never change."""
     rows = np.arange(24.0)
     return experiments.trial(
@@ -57,6 +57,7 @@ def fixture_trial(checkpoint):
         optimizers={"sgd": optax.sgd, "adam": optax.adam},
         seeds=3,
         checkpoint=checkpoint,
+        **options,
     )
 
 

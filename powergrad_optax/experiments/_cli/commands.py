@@ -2,10 +2,9 @@
 
 import functools
 import re
-import sys
-import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -25,7 +24,7 @@ from powergrad_optax.experiments._statistics import (
     best_learning_rate,
     converged_fraction,
 )
-from powergrad_optax.experiments._sweep import sweep
+from powergrad_optax.experiments._sweep import DEFAULT_TARGET, BelowZeroError, sweep
 
 _DPI = 110
 # Far more than an interval needs, and few enough for the starts to fit in memory.
@@ -71,7 +70,7 @@ def compare(
     H: float | None,
     starts: int,
     steps: int,
-    target: float,
+    target: float | None,
     seed: int,
     out: Path,
 ) -> None:
@@ -94,14 +93,14 @@ def compare(
     output.prepare(out, [data_file, plot_file])
 
     grid = {"learning_rate": rates}
-    with warnings.catch_warnings(record=True) as cautions:
-        warnings.filterwarnings("always", ".*count as converged")
-        result = sweep(objective, methods, grid, points, steps, target, seed)
-    for caution in dict.fromkeys(str(each.message) for each in cautions):
-        caution = re.sub(
-            r"Pass a target(.*), or target=None.*", r"Pass a --target\1.", caution
-        )
-        print(f"powergrad: warning: {caution}", file=sys.stderr)
+    target = DEFAULT_TARGET if target is None else target
+    try:
+        with jax.enable_x64(True):
+            result = sweep(objective, methods, grid, points, steps, target, seed)
+    except BelowZeroError as error:
+        raise ValueError(
+            f"{error.finding} Pass a --target just above its lowest value."
+        ) from None
     result.attrs |= {"objective": name, "H": 0.5 if H is None else H}
     with output.create(out / data_file) as path:
         save(result, path)
@@ -120,6 +119,9 @@ def compare(
 def _rows(result: xr.Dataset) -> text.Rows:
     yield "optimizer", "best η", "converged", "95% interval", "median steps", "diverged"
     for name, rate in best_learning_rate(result).to_series().items():
+        if np.isnan(rate):
+            yield name, "none", "0%", "", "never", "100%"
+            continue
         best = result.sel(optimizer=name, learning_rate=rate)
         stats, steps = converged_fraction(best), best["steps_to_converge"].values
         median = np.quantile(steps, 0.5, method="lower")

@@ -1,11 +1,8 @@
 """The landscape that a command line names: a built-in one, or `file.py:function`."""
 
-import codecs
 import inspect
-import io
 import os
 import sys
-import tokenize
 import types
 from pathlib import Path
 from typing import Any
@@ -50,42 +47,27 @@ def find_landscape(text: str, bounds: list[float] | None) -> tuple[str, Landscap
 def _load(path: Path, name: str) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    source, module = _read_source(path), types.ModuleType("powergrad_objective")
+    try:
+        code = compile(path.read_bytes(), str(path), "exec", dont_inherit=True)
+    except (SyntaxError, ValueError) as error:
+        raise ValueError(
+            f"{path} must be Python code, saved as UTF-8."
+            f" {type(error).__name__}: {error}"
+        ) from None
+    module = types.ModuleType("powergrad_objective")
     names = vars(module)
     names["__file__"] = str(path)
     sys.modules[module.__name__] = module  # A dataclass looks its module up.
     sys.path.insert(0, str(path.parent))  # As when Python runs it, for its imports.
     try:
         with jax.enable_x64(True):  # For the file's constants.
-            exec(compile(source, str(path), "exec", dont_inherit=True), names)
+            exec(code, names)
     except (Exception, SystemExit) as error:
         raise ValueError(f"{path} raised {type(error).__name__}: {error}") from error
     functions = [key for key, value in names.items() if callable(value)]
     if not functions:
         raise ValueError(f"{path} defines no function.")
     return names[name if name in functions else resolve("function", name, functions)]
-
-
-def _read_source(path: Path) -> str:
-    """As Python reads a file, and also in the wide encodings that Windows writes."""
-    data = path.read_bytes()
-    try:
-        # UTF-32's little-endian mark begins with UTF-16's.
-        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            return data.decode("utf-32")
-        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return data.decode("utf-16")
-        if b"\0" in data:
-            raise ValueError(
-                f"{path} is binary, or is UTF-16 or UTF-32 with no byte-order mark."
-                " Save it as UTF-8."
-            )
-        return data.decode(tokenize.detect_encoding(io.BytesIO(data).readline)[0])
-    except (SyntaxError, UnicodeDecodeError) as error:
-        raise ValueError(
-            f"{path} is not in UTF-8, or in the encoding that it declares ({error})."
-            " Save it as UTF-8."
-        ) from None
 
 
 def _count_arguments(function: Any) -> int:

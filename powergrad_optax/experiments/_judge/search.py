@@ -87,10 +87,7 @@ def tuning_runs(costs: Costs, first_rate: float) -> list[Run]:
     highest = max(HIGHEST, shift(first_rate, 3))
     valley = find_valley(costs)
     if valley is None:
-        # The rates were too high, or the seed is a bad one. Change both.
-        last = list(of_stage(costs, SEARCH))[-1]
-        retry = Run(SEARCH, max(last.seed, ROUNDS) + 1, shift(last.rate, -2))
-        return [retry] if retry.rate >= lowest else []
+        return _retry(of_stage(costs, SEARCH), first_rate, lowest, highest)
 
     beyond = [rate for rate in _widen(costs, valley) if lowest <= rate <= highest]
     if rates := beyond or _narrow(valley):
@@ -143,6 +140,19 @@ def smooth_part(costs: Costs, valley: Valley) -> Costs:
     }
     rounds = of_stage(costs, ROUND)
     return searched | {run: cost for run, cost in rounds.items() if cost < math.inf}
+
+
+def _retry(failed: Costs, first: float, lowest: float, highest: float) -> list[Run]:
+    """Every run has failed. The seed may be a bad one, so it changes with the rate.
+
+    The rates were probably too high. But a score such as the steps to a target is also
+    infinite at rates that are too low, so in the end every decade gets its turn.
+    """
+    decades = [*range(-3, -45, -2), *sorted(range(-45, 45), key=abs)]
+    for rate in (shift(first, x) for x in decades):
+        if lowest <= rate <= highest and all(apart(rate, x.rate) > 0.5 for x in failed):
+            return [Run(SEARCH, max(ROUNDS, *(x.seed for x in failed)) + 1, rate)]
+    return []
 
 
 def _widen(costs: Costs, valley: Valley) -> list[float]:

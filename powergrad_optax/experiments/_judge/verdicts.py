@@ -82,11 +82,29 @@ def assess_tuning(values: Costs, scale: Callable[[float], float] = float) -> Tun
     level = fitted[: 1 + len(rounds)].mean()
 
     # A smooth curve overlooks a sharp tip, and needs some rounds to show its noise.
-    rises = [valley.costs[rate] - costs[best] for rate in valley.neighbours]
-    least = RATE_ERROR * rises[0] / search.apart(valley.neighbours[0], valley.best)
+    least = RATE_ERROR * _sharpness(valley)
     if len(rounds) < search.ROUNDS / 2:
-        least = max(rises)
+        least = max(valley.costs[rate] for rate in valley.neighbours) - costs[best]
     return Tuned(judged, level - fitted.min(), max(level - lowest, least))
+
+
+def _sharpness(valley: search.Valley) -> float:
+    """The cost's slope per decade, as it falls to the best rate.
+
+    If the tip lies below that rate, the last fall hides it. Then the fall before that
+    shows the slope, if the rise after the best rate bears it out.
+    """
+    rates = list(valley.costs)
+    best = rates.index(valley.best)
+
+    def rise(inner: int, outer: int) -> float:
+        if not 0 <= outer < len(rates):
+            return 0.0
+        a, b = rates[inner], rates[outer]
+        return (valley.costs[b] - valley.costs[a]) / search.apart(a, b)
+
+    hidden = min(rise(best, best + 1), rise(best - 1, best - 2))
+    return max(rise(best, best - 1), hidden)
 
 
 def _compare(mine: Tuned, theirs: Tuned, tail: float, margin: float) -> Comparison:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import joblib
 import numpy as np
 import optax
 import xarray as xr
@@ -14,9 +15,8 @@ import powergrad_optax as pg
 from powergrad_optax._optimizers import NesterovState
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
 from powergrad_optax.experiments._paper.methods import METHODS, PAPER, Factory
-from powergrad_optax.experiments._runs.machine import count_cores
+from powergrad_optax.experiments._runs.migrations import RESULT_VERSIONS
 from powergrad_optax.experiments._runs.progress import progress_bar
-from powergrad_optax.experiments._runs.storage import SWEEP_FORMAT_VERSION
 from powergrad_optax.experiments._sweep import step_timer, sweep
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
@@ -62,7 +62,7 @@ def run_all(setup: Setup) -> dict[str, xr.Dataset]:
     jobs += [(n, run_values, method) for n in BOUNDED for method in _PAPER_RATES]
     # Compiling takes most of the time, so the threads take whole sweeps. The spare
     # one traces in Python while the others compile.
-    pool = ThreadPoolExecutor(count_cores() + 1)
+    pool = ThreadPoolExecutor(joblib.cpu_count() + 1)
     parts: dict[str, list[xr.Dataset]] = {}
     try:
         results = pool.map(lambda job: job[1](setup, job[0], job[2]), jobs)
@@ -204,5 +204,5 @@ def _measure_costs(setup: Setup) -> xr.Dataset:
     return xr.Dataset(
         {"seconds_per_step": (("landscape", "optimizer"), costs)},
         {"landscape": list(BOUNDED), "optimizer": list(_PAPER_RATES)},
-        {"format_version": SWEEP_FORMAT_VERSION},
+        {"format_version": RESULT_VERSIONS["sweep"]},
     )

@@ -19,6 +19,12 @@ def whole(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
     return int(value)
 
 
+def read_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def read_optimizers(optimizers: Any) -> dict[str, Any]:
     if not isinstance(optimizers, Mapping) or not optimizers:
         raise (ValueError if isinstance(optimizers, Mapping) else TypeError)(

@@ -9,13 +9,15 @@ import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from powergrad_optax.experiments._runs.files import TEMPORARY_PREFIX, write_atomically
+from powergrad_optax.experiments._runs import migrations
+from powergrad_optax.experiments._runs.arguments import read_flag
+from powergrad_optax.experiments._runs.files import is_temporary, write_atomically
 from powergrad_optax.experiments._runs.storage import versions
 
 Save = Callable[[str, dict[str, Any]], None]  # It takes a piece's name and its arrays.
@@ -26,7 +28,11 @@ _RESULTS = {"final_value", "cost"}  # Of a sweep's piece, and of a trial's.
 class Folder(NamedTuple):
     path: Path
     kind: str  # "sweep" or "trial". The manifest is `<kind>.json`.
-    format_version: int
+    is_trusted: bool = False
+
+    @property
+    def format_version(self) -> int:
+        return migrations.CHECKPOINT_VERSIONS[self.kind]
 
     @property
     def manifest(self) -> Path:
@@ -44,30 +50,27 @@ class Folder(NamedTuple):
         return self.refusal(f"it is from another {self.kind}: {difference}")
 
 
-def read_folder(checkpoint: Any, kind: str, format_version: int) -> Folder | None:
+def read_folder(checkpoint: Any, kind: str, trust: Any) -> Folder | None:
+    trust = read_flag("trust_checkpoint", trust)
     if checkpoint is None:
         return None
     if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
         raise TypeError(f"checkpoint must name a folder, got {checkpoint!r}.")
-    return Folder(Path(os.path.expanduser(checkpoint)), kind, format_version)
+    return Folder(Path(os.path.expanduser(checkpoint)), kind, trust)
 
 
 def read_manifest(folder: Folder) -> dict[str, Any] | None:
-    """None if the folder has no runs. It removes what a killed call left unfinished."""
+    """In today's format, or None if the folder has no runs."""
     if folder.path.exists() and not folder.path.is_dir():
         raise ValueError(f"checkpoint must be a folder, but {folder.path} is a file.")
     folder.path.mkdir(parents=True, exist_ok=True)
     # In this order, a call that is saving its first piece now keeps it or saves again.
-    was_claimed = folder.manifest.exists()
-    for path in folder.path.glob(f"{TEMPORARY_PREFIX}*"):
-        with contextlib.suppress(OSError):
-            path.unlink()
-    ignored = TEMPORARY_PREFIX, folder.manifest.name, ".DS_Store", ".ipynb_checkpoints"
-    others = [x.name for x in folder.path.iterdir() if not x.name.startswith(ignored)]
-    manifest = _parse_manifest(folder)
-    if others and manifest is None:
-        raise folder.refusal(f"it holds {others[0]} but no {folder.manifest.name}")
-    if others:
+    was_claimed = _parse_manifest(folder) is not None
+    if not _contents(folder):
+        tidy(folder)
+    if names := _contents(folder):
+        if (manifest := _parse_manifest(folder)) is None:
+            raise folder.refusal(f"it holds {names[0]} but no {folder.manifest.name}")
         return manifest
     if not os.access(folder.path, os.W_OK):
         raise folder.refusal("it cannot be written to")
@@ -76,27 +79,32 @@ def read_manifest(folder: Folder) -> dict[str, Any] | None:
     return None
 
 
+def tidy(folder: Folder, pieces: Iterable[str] = ()) -> None:
+    """Removes these pieces, and what a killed call left unfinished."""
+    for name in pieces:
+        (folder.path / f"{name}.npz").unlink(missing_ok=True)
+    for path in filter(is_temporary, folder.path.iterdir()):
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def _contents(folder: Folder) -> list[str]:
+    ignored = folder.manifest.name, ".DS_Store", ".ipynb_checkpoints"
+    paths = (x for x in folder.path.iterdir() if not is_temporary(x))
+    return [x.name for x in paths if not x.name.startswith(ignored)]
+
+
 def _parse_manifest(folder: Folder) -> dict[str, Any] | None:
     try:
         manifest = json.loads(folder.manifest.read_bytes())
         if manifest["format_version"] > folder.format_version:
             raise folder.refusal("a later release of powergrad_optax wrote it")
-        return manifest | {"settings": dict(manifest["settings"])}
+        manifest["settings"] = dict(manifest["settings"])
+        return migrations.manifest(folder.kind, manifest)
     except FileNotFoundError:
         return None
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise folder.damaged() from None
-
-
-def require_settings(
-    folder: Folder, saved: dict[str, Any], settings: dict[str, Any]
-) -> None:
-    if differences := [
-        f"{key} is {saved.get(key)} there and {settings.get(key)} here"
-        for key in saved | settings
-        if saved.get(key) != settings.get(key)
-    ]:
-        raise folder.from_another("; ".join(differences))
 
 
 def writer(
@@ -107,8 +115,8 @@ def writer(
         "format_version": folder.format_version,
         "environment": environment(platform),
     }
-    text = json.dumps(contents | stamp, indent=1) + "\n"
-    ours = json.loads(text)
+    text = json.dumps((opened or {}) | contents | stamp, indent=1) + "\n"
+    ours = migrations.manifest(folder.kind, json.loads(text))
     taken = folder.refusal(f"another {folder.kind} is writing to it")
 
     def claim() -> None:

@@ -44,10 +44,15 @@ def uses_rbg(traced: Trace) -> bool:
     return any(is_key(x) and "rbg" in str(x.dtype) for x in types)
 
 
-def draws_64_bits(traced: Trace) -> bool:
-    draws = [x for x in equations(traced) if x.primitive.name in _DRAWS]
+def draws_otherwise_without_x64(traced: Trace) -> bool:
+    """Whether it draws 64 random bits, or makes a key from a seed that needs them."""
+    found = equations(traced)
+    draws = [x for x in found if x.primitive.name in _DRAWS]
     types: list[Any] = [x.aval for each in draws for x in each.outvars]
-    return any(x.dtype.itemsize == 8 for x in types)
+    seeds = [x.invars[0] for x in found if x.primitive.name == "random_seed"]
+    return any(x.dtype.itemsize == 8 for x in types) or any(
+        isinstance(x, core.Literal) and not 0 <= int(x.val) < 2**32 for x in seeds
+    )
 
 
 def equations(traced: Trace) -> list[core.JaxprEqn]:

@@ -6,15 +6,18 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import joblib
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from powergrad_optax.experiments._runs import contents, machine, traces
+from powergrad_optax.experiments._runs import contents, traces
 from powergrad_optax.experiments._runs.arguments import whole
 
 Traced = TypeVar("Traced")
 AXIS = "runs"
+# Runs side by side on a CPU share this many bytes, which even a small container has.
+_CPU_MEMORY = 250_000_000
 _NO_MESH = Mesh(np.empty((), object), ())
 
 
@@ -176,11 +179,11 @@ def put(workers: Workers, tree: Any, keep_sharded: bool = True) -> Any:
 
 
 def spare_memory(workers: Workers) -> int:
-    """The bytes that runs may take on each device: a quarter of what it has."""
+    """The bytes that runs may take on each device: of an accelerator's, a quarter."""
     if workers.platform != "cpu":
         stats = workers.devices[0].memory_stats() or {}
         return stats.get("bytes_limit", 4 << 30) // 4
-    return machine.count_memory() // 4 // len(workers.devices)
+    return _CPU_MEMORY // len(workers.devices)
 
 
 def count_threads(workers: Workers, run_bytes: int) -> int:
@@ -190,7 +193,7 @@ def count_threads(workers: Workers, run_bytes: int) -> int:
     if workers.platform != "cpu":
         return 1
     fit = spare_memory(workers) // max(run_bytes, 1)
-    return max(1, min(machine.count_cores() // len(workers.devices), fit))
+    return max(1, min(joblib.cpu_count() // len(workers.devices), fit))
 
 
 def gather(array: np.ndarray) -> np.ndarray:

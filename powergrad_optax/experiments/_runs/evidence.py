@@ -32,8 +32,13 @@ def digest_array(array: Any) -> str:
     return digest(f"{array.dtype}{array.shape}", array.ravel().view(np.uint8))
 
 
+def digest_layout(layout: list[np.ndarray]) -> str:
+    """Of the lists of cells that a sweep's chunks are cut from."""
+    return digest(str([cells.tolist() for cells in layout]))
+
+
 def of_data(tree: Any) -> Evidence:
-    """Of arrays that the user passed. Every format has this `data`."""
+    """Of arrays that the user passed."""
     data = digest(digest(*map(digest_array, jax.tree.leaves(tree))))
     return {"code": data, "data": data, "is_complete": True}
 

@@ -2,11 +2,15 @@
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-TEMPORARY_PREFIX = ".partial-"
+
+def is_temporary(path: Path) -> bool:
+    """Whether `write_atomically` made it."""
+    return bool(re.fullmatch(r"\.partial-[0-9a-f]{32}(\.\w+)?", path.name))
 
 
 @contextlib.contextmanager
@@ -17,7 +21,7 @@ def write_atomically(path: Path, replace: bool = True) -> Iterator[Path]:
     """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: {path.parent} is not a folder.")
-    temporary = path.with_name(f"{TEMPORARY_PREFIX}{uuid.uuid4().hex}{path.suffix}")
+    temporary = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
     try:
         yield temporary
         with temporary.open("r+b") as file:

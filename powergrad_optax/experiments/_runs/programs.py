@@ -7,6 +7,7 @@ is keyed on it and compiles from it, so it holds no function or array of the use
 import functools
 import hashlib
 import threading
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
@@ -15,7 +16,7 @@ import jax
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
-from powergrad_optax.experiments._runs import notes, traces
+from powergrad_optax.experiments._runs import traces
 
 Record = TypeVar("Record", bound=type)
 # It compiles when first called, from any thread, and returns the executable.
@@ -105,9 +106,10 @@ def digest_module(exported: jax.export.Exported) -> str:
 
 def _warn_of_surprise(program: Program, error: Exception) -> None:
     program.jit().lower(*program.arguments)  # This raises if the program is at fault.
-    notes.warn(
+    warnings.warn(
         f"A program cannot be cached under JAX {jax.__version__}, so every call will"
-        f" compile it again. Please report this: {error!r}"
+        f" compile it again. Please report this: {error!r}",
+        stacklevel=1,
     )
 
 

@@ -1,88 +1,97 @@
-"""The one rule by which a sweep or a trial accepts the functions of a checkpoint.
+"""The one rule by which `sweep`, `trial` and `trial_loop` accept a checkpoint.
 
-Equal digests resume. Other data, other code under the same versions, or a difference
-in the first steps of saved runs is refused. The rest resumes with a warning.
+1. Other settings or data are refused.
+2. Under the same versions, equal digests of the code resume, and others are refused.
+3. Otherwise the digests show nothing. Saved runs are made again, and must agree.
+4. `trust_checkpoint=True` skips the third step.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from powergrad_optax.experiments._runs import checkpoints, notes
+from powergrad_optax.experiments._runs import checkpoints
 from powergrad_optax.experiments._runs.checkpoints import Folder
 from powergrad_optax.experiments._runs.evidence import Evidence
 
-# What rounding may change: of a value, and of how far a run's value has fallen.
-_TOLERANCE, _SHARE_OF_PROGRESS = 1e-3, 1e-4
+_TOLERANCE = 1e-3
 
 
-class FirstSteps(NamedTuple):
-    """Early values of some runs, as they were saved and as they are now."""
+class Repeat(NamedTuple):
+    """Some of one optimizer's runs, as they were saved and as they come out now."""
 
-    source: str  # What has changed if they differ.
-    saved: Any
-    now: Any
-    curves: Any = None  # Each run's values up to `now`, if some may be chaotic.
+    optimizer: str
+    pieces: list[str]  # The names of all its saved pieces.
+    # Pairs of arrays by name, with a row for each number or point. There are none if
+    # every saved run diverged, since such a run proves nothing.
+    pairs: Mapping[str, tuple[Any, Any]]
+    eps: float = 0.0  # Of the dtype in which they were computed.
 
 
-def find_doubt(
+def require_settings(
+    folder: Folder, saved: dict[str, Any], settings: dict[str, Any]
+) -> None:
+    if differences := [
+        f"{key} is {saved.get(key)} there and {settings.get(key)} here"
+        for key in saved | settings
+        if saved.get(key) != settings.get(key)
+    ]:
+        raise folder.from_another("; ".join(differences))
+
+
+def require_functions(
+    folder: Folder,
+    manifest: dict[str, Any],
+    found: dict[str, Evidence],
+    platform: str,
+    repeat: Callable[[], Iterable[Repeat]],
+) -> list[str]:
+    """Refuses a folder of other functions. It returns the pieces to make afresh."""
+    if _is_proved(folder, manifest, found, platform) or folder.is_trusted:
+        return []
+    unproved = []
+    for each in repeat():
+        _require_agreement(folder, each)
+        unproved += [] if each.pairs else each.pieces
+    return unproved
+
+
+def _is_proved(
     folder: Folder, manifest: dict[str, Any], found: dict[str, Evidence], platform: str
-) -> str | None:
-    """Why the digests prove nothing, if so. It refuses those that prove a change."""
+) -> bool:
+    """`found` is empty for a loop of the user's, which has no digests."""
     is_upgraded = manifest.get("environment") != checkpoints.environment(platform)
-    is_old = manifest["format_version"] < folder.format_version
-    doubt = "an earlier release wrote it" if is_old else manifest.get("doubt")
+    is_proved = bool(found) and not is_upgraded
     for name, now in found.items():
-        saved = manifest.get("evidence", {}).get(name)
+        # An appended optimizer has no digest yet, and an old format lacks some.
+        if (saved := manifest["evidence"].get(name)) is None:
+            continue
         if not isinstance(saved, dict) or saved.keys() != now.keys():
             raise folder.damaged()
         if saved["data"] != now["data"]:
             raise folder.from_another(f"the data of {name} has changed")
-        if saved["code"] != now["code"]:
-            if not is_upgraded:
-                raise folder.from_another(f"{name} has changed")
-            doubt = "other versions or devices wrote it"
-        elif not (saved["is_complete"] and now["is_complete"]):
-            doubt = doubt or f"{name} runs a host callback or other code that JAX hides"
-    return doubt
-
-
-def require_first_steps(
-    folder: Folder, doubt: str, repeated: Iterable[FirstSteps], eps: float
-) -> None:
-    """Refuses the folder, or warns. `eps` is the precision of the parameters."""
-    for steps in repeated:
-        if differ(steps, eps):
-            raise folder.from_another(
-                f"{steps.source} has changed, and saved runs begin otherwise now"
-            )
-    notes.warn(
-        f"The checkpoint {folder.path} cannot be proved to be this {folder.kind}'s,"
-        f" since {doubt}. It is resumed, because sampling the first steps of its runs"
-        " shows no change. If your functions have changed, name a new folder."
-    )
+        if saved["code"] != now["code"] and not is_upgraded:
+            raise folder.from_another(f"{name} has changed")
+        is_proved = is_proved and saved["is_complete"] and now["is_complete"]
+    return is_proved
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def differ(steps: FirstSteps, eps: float) -> bool:
-    saved, now = np.array(steps.saved, float), np.array(steps.now, float)
-    if saved.shape != now.shape:
-        return True
-    if steps.curves is None:
-        tolerance, sizes = max(_TOLERANCE, 4 * eps), abs(now[np.isfinite(now)])
-        # A value near 0 is only as exact as the terms that cancel in it.
-        floor = tolerance * np.median(sizes) if sizes.size else 0
-        return not np.allclose(saved, now, tolerance, floor, equal_nan=True)
-    start = steps.curves[:, 0]
-    progress, rounding = start - np.fmin(saved, now), 16 * min(eps, 1e-3) * abs(start)
-    is_other = abs(saved - now) > rounding + _SHARE_OF_PROGRESS * progress
-    has_fallen = progress > 10 * rounding
-    is_steady = has_fallen & (np.diff(steps.curves) <= 0).all(axis=1)
-    # At a high rate, rounding soon changes most runs. But it changes few that fall at
-    # every step, and it does not move nearly all in one direction.
-    shift = np.sign(now - saved)[is_other & has_fallen].sum()
-    return bool(
-        is_other[is_steady].sum() > is_steady.sum() / 2
-        or abs(shift) > 0.8 * has_fallen.sum()
-    )
+def _require_agreement(folder: Folder, repeat: Repeat) -> None:
+    tolerance = max(_TOLERANCE, 4 * repeat.eps)
+    for name, pair in repeat.pairs.items():
+        saved, now = (np.array(x, float, ndmin=1) for x in pair)
+        # A point's coordinates are only as exact as its largest one.
+        size = abs(saved) if saved.ndim == 1 else abs(saved).max(1, keepdims=True)
+        is_close = np.isfinite(saved) & (abs(now - saved) <= tolerance * size)
+        differs = ~(is_close | (now == saved) | (np.isnan(now) & np.isnan(saved)))
+        if differs.any():
+            raise ValueError(
+                f"Cannot use the checkpoint {folder.path}: a saved run of"
+                f" {repeat.optimizer!r} has the {name} {saved[differs][0]:.6g}, but"
+                f" gives {now[differs][0]:.6g} when it is made again. If your functions"
+                " have changed, name a new folder. If the runs are chaotic or do not"
+                " repeat, or if an upgrade changed them, pass trust_checkpoint=True to"
+                " use them as they are."
+            )

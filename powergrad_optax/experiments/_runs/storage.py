@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from powergrad_optax.experiments._runs import migrations
 from powergrad_optax.experiments._runs.files import write_atomically
-
-SWEEP_FORMAT_VERSION, TRIAL_FORMAT_VERSION = 1, 2
 
 
 @functools.cache
@@ -51,7 +50,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         path: A file written by `save` or by `result.to_netcdf`.
 
     Returns:
-        The dataset that was saved.
+        The dataset that was saved. An older sweep's gains `step_limit`.
     """
     path = Path(os.path.expanduser(path))
     if not path.is_file():
@@ -65,10 +64,12 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         raise ValueError(
             f"{path} is not a sweep's result or a trial's: it has no format_version."
         )
-    is_trial = "baseline" in result.attrs
-    if version > (latest := TRIAL_FORMAT_VERSION if is_trial else SWEEP_FORMAT_VERSION):
+    kind = "trial" if "baseline" in result.attrs else "sweep"
+    if version > (latest := migrations.RESULT_VERSIONS[kind]):
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to"
             f" {latest}. Upgrade powergrad_optax."
         )
+    if kind == "sweep":
+        return migrations.sweep_result(result)
     return result

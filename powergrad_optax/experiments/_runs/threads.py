@@ -15,7 +15,7 @@ from powergrad_optax.experiments._runs.progress import progress_bar
 
 class Pool(NamedTuple):
     submit: Callable[..., futures.Future[Any]]
-    # Tasks tell it of the work they have done. It raises once they should stop.
+    # A task calls it with the steps it has taken. It raises once the task should stop.
     report: Callable[[int], None]
     bar: tqdm
 

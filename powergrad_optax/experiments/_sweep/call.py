@@ -11,24 +11,33 @@ import optax
 import xarray as xr
 from jax.sharding import Mesh
 
-from powergrad_optax.experiments._landscapes import Landscape
-from powergrad_optax.experiments._runs import checkpoints, contents, devices, notes
+from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
+from powergrad_optax.experiments._runs import checkpoints, contents, devices
 from powergrad_optax.experiments._runs.arguments import (
-    read_arrays,
     read_optimizers,
     whole,
 )
 from powergrad_optax.experiments._runs.storage import versions
-from powergrad_optax.experiments._sweep import chunks, inputs, results, resume
+from powergrad_optax.experiments._sweep import (
+    chunks,
+    floor,
+    inputs,
+    results,
+    saved_chunks,
+)
 from powergrad_optax.experiments._sweep.objective import value_dtype
 from powergrad_optax.experiments._sweep.plan import (
+    Plan,
     Problem,
     Settings,
     make_plan,
     precision,
 )
 
-_DEFAULT_TARGET = 1e-4
+_X64 = (
+    "The starts are float64, so sweep has switched on x64. To run as a plain loop does,"
+    " pass starts.astype('float32'), or switch on jax_enable_x64 yourself."
+)
 
 
 def sweep(
@@ -37,7 +46,7 @@ def sweep(
     grid: Mapping[str, Any],
     starts: Any = 100,
     steps: int = 10_000,
-    target: float | None = _DEFAULT_TARGET,
+    target: float | None = floor.DEFAULT_TARGET,
     seed: int = 0,
     *,
     record_at: Any = None,
@@ -50,6 +59,7 @@ def sweep(
     mesh: Mesh | None = None,
     max_bytes: int = 4_000_000_000,
     args: Any = (),
+    trust_checkpoint: bool = False,
 ) -> xr.Dataset:
     """Runs every optimizer, at every point of a grid, from every start.
 
@@ -68,8 +78,10 @@ def sweep(
             axis. Their dtype is the dtype of the run, so a float64 array runs in
             float64. Counts, lists and integers use JAX's default.
         steps: The most updates that a run may take.
-        target: A run has converged once its value at `eval_params` is below this.
-            The default suits a minimum of 0. With None, no run converges.
+        target: A run has converged once its value is below this. That value is taken
+            at `eval_params`, or at a schedule-free optimizer's average. The default
+            suits a minimum of 0, and is refused if the objective is seen to fall
+            below -1e-4. With None, no run converges.
         seed: Seeds the draw of the starts.
         record_at: Numbers of updates after which to record each run's `value`.
         record_paths: Whether to record its `path` at those steps too.
@@ -91,12 +103,15 @@ def sweep(
             arrays, which all runs share. As in SciPy, anything but a tuple is one
             argument. New arrays of the same shapes compile nothing. Python's whole
             numbers reach the objective as they are.
+        trust_checkpoint: Whether to use saved runs without making any again. By
+            default, a few are repeated after an upgrade or if the objective has a
+            host callback, and the folder is refused unless they agree.
 
     Returns:
         A dataset over `optimizer`, the grid's keywords and `start`, with
         `steps_to_converge` (infinite if never), `outcome` ("converged", "diverged"
-        or "out of steps"), `final_value`, `final_point`, `start_point` and any
-        records. Points are flattened along `coordinate`.
+        or "out of steps"), `final_value`, `final_point`, `start_point`, `step_limit`
+        and any records. Points are flattened along `coordinate`.
 
     Examples:
         >>> import optax, powergrad_optax as pg
@@ -112,18 +127,21 @@ def sweep(
     """
     optimizers, axes = read_optimizers(optimizers), inputs.read_grid(grid)
     steps, seed = whole("steps", steps, 0, 2**31 - 2), whole("seed", seed, 0)
+    function = objective.function if isinstance(objective, Landscape) else objective
+    is_ours = any(function is x.function for x in LANDSCAPES.values())
     settings = Settings(
         steps,
         inputs.read_target(target),
         inputs.read_record_at(record_at, steps),
         bool(record_paths),
         bool(stop_at_target),
+        checks_floor=target is floor.DEFAULT_TARGET and not is_ours,
     )
     if record_at is None and (record_paths or not stop_at_target):
         raise ValueError("record_paths=True and stop_at_target=False need record_at.")
     if chunk_size is not None:
         chunk_size = whole("chunk_size", chunk_size, 1)
-    folder = checkpoints.read_folder(checkpoint, "sweep", resume.FORMAT_VERSION)
+    folder = checkpoints.read_folder(checkpoint, "sweep", trust_checkpoint)
     workers = devices.find_workers(threads, mesh)
 
     # One point stands for drawn ones until the size of the result has been checked.
@@ -144,7 +162,6 @@ def sweep(
     if drawn:
         points = inputs.read_points(objective, starts, seed, draw=drawn)
 
-    function = objective.function if isinstance(objective, Landscape) else objective
     attrs = {
         "objective": getattr(function, "__name__", type(function).__name__),
         "dtype": ", ".join(sorted({str(x.dtype) for x in leaves})),
@@ -154,28 +171,28 @@ def sweep(
         "stop_at_target": int(settings.stop_at_target),
     }
     columns = results.allocate(runs, *layout)
-    args = args if isinstance(args, tuple) else (args,)
-    table, x64 = notes.warn_of_tables("args", args), _describe_x64(points)
+    described = attrs | {"dimensions": list(labels)}
+    described |= {f"{key} values": x.tolist() for key, x in labels.items()}
+    switches_x64 = layout[1] == np.float64 != jax.dtypes.result_type(float)
     with precision(points):
         with devices.together(workers):  # No process saves before all have looked.
-            with notes.in_errors(table), notes.in_errors(x64, containing="64"):
-                args = read_arrays("args", args)
-                problem = Problem(function, args, optimizers, axes, points, settings)
-                plan = make_plan(problem, workers, chunk_size, run_bytes)
-            if x64 and contents.draws_64_bits(plan.objective.value_and_grad):
-                notes.warn(f"Under x64 the objective draws other random numbers. {x64}")
-            saved, save = set(), None
+            args = inputs.read_args(args)
+            problem = Problem(function, args, optimizers, axes, points, settings)
+            planner = _plan_under_x64 if switches_x64 else make_plan
+            opened = saved_chunks.Opened(
+                planner(problem, workers, chunk_size, run_bytes)
+            )
             if folder:
-                described = attrs | {"dimensions": list(labels)}
-                described |= {f"{k} values": x.tolist() for k, x in labels.items()}
-                plan, saved, save = resume.open_checkpoint(
-                    folder, plan, described, columns
+                opened = saved_chunks.open_folder(
+                    folder, opened.plan, described, columns
                 )
         with devices.together(workers):
-            chunks.run_chunks(plan, saved, columns, save, progress)
+            if folder:
+                checkpoints.tidy(folder, opened.unproved)
+        with devices.together(workers):
+            chunks.run_chunks(opened.plan, opened.saved, columns, opened.save, progress)
     if workers.processes > 1:
-        chunks.exchange(plan, columns)
-    _check_target(columns, settings.target)
+        chunks.exchange(opened.plan, columns)
     if isinstance(objective, Landscape):
         attrs["domain"] = np.ravel(objective.domain)
     return results.to_dataset(
@@ -183,30 +200,14 @@ def sweep(
     )
 
 
-def _describe_x64(points: Any) -> str:
-    """Empty unless the starts switch it on."""
-    if value_dtype(points) != np.float64 or jax.dtypes.result_type(float) == np.float64:
-        return ""
-    return (
-        "The starts are float64, so sweep has switched on x64. To run as a plain loop"
-        " does, pass starts.astype('float32'), or switch on jax_enable_x64 yourself."
-    )
-
-
-def _check_target(columns: results.Columns, target: float) -> None:
-    """Warns if "converged" says nothing about reaching a minimum."""
-    share = np.mean(columns["steps_to_converge"] == 0)
-    values = columns["final_value"][columns["outcome"] == results.CONVERGED]
-    lowest, is_default = values.min(initial=np.inf), target == _DEFAULT_TARGET
-    # Of very many starts, a few will lie at a minimum of 0 by chance.
-    if share == 1 or (is_default and share >= 0.01):
-        found = f"{share:.0%} of the starts already lie below target={target:g}"
-    elif is_default and lowest < -_DEFAULT_TARGET:
-        found = f"The objective falls to {lowest:.3g}, far below target={target:g}"
-    else:
-        return
-    notes.warn(
-        f"{found}, so runs count as converged without having reached a minimum. Pass a"
-        " target just above the objective's lowest value, or target=None to run every"
-        " step."
-    )
+def _plan_under_x64(*args: Any) -> Plan:
+    """For a user who has not switched it on, and whose objective may not expect it."""
+    try:
+        plan = make_plan(*args)
+    except (TypeError, ValueError) as error:
+        if "64" in str(error):
+            error.args = (f"{error}\n{_X64}",)
+        raise
+    if contents.draws_otherwise_without_x64(plan.objective.value_and_grad):
+        raise ValueError(f"Under x64 the objective draws other random numbers. {_X64}")
+    return plan

@@ -8,6 +8,7 @@ import numpy as np
 from powergrad_optax.experiments._runs import devices
 from powergrad_optax.experiments._runs.checkpoints import Save
 from powergrad_optax.experiments._runs.threads import thread_pool
+from powergrad_optax.experiments._sweep import floor
 from powergrad_optax.experiments._sweep.engine import run_rows
 from powergrad_optax.experiments._sweep.plan import Plan, prepare
 from powergrad_optax.experiments._sweep.results import Columns, store
@@ -37,7 +38,7 @@ def rows_of(plan: Plan, chunk: Chunk) -> np.ndarray:
 
 def run_chunks(
     plan: Plan,
-    saved: set[str],
+    saved: frozenset[str],
     columns: Columns,
     save: Save | None,
     progress: bool | None,
@@ -48,9 +49,14 @@ def run_chunks(
     work = (plan.problem.settings.steps + 1) * sum(len(chunk.runs) for chunk in todo)
     with thread_pool(plan.workers, plan.threads, work, progress) as pool:
 
+        def check(points: np.ndarray, values: np.ndarray) -> None:
+            floor.require_floor(descend.result, points, values)
+
         def compute(chunk: Chunk) -> None:
             rows = rows_of(plan, chunk)
-            done = run_rows(plan, rows, pool.report)
+            done = run_rows(plan, rows, pool.report, check if checks_floor else None)
+            if checks_floor:
+                floor.require_above(done.get("value", ()))
             if save:
                 save(chunk.name, done)
             store(columns, rows, done)
@@ -58,6 +64,13 @@ def run_chunks(
         # This thread lowers each program while the others compile the ones before.
         for number in range(len(plan.jobs)) if todo else ():
             pool.submit(prepare(plan, number))
+        if checks_floor := plan.problem.settings.checks_floor:
+            descend = pool.submit(floor.compile_descent, plan)
+            for rows in (rows_of(plan, x) for x in mine if x.name in saved):
+                check(columns["final_point"][rows], columns["final_value"][rows])
+                floor.require_above(
+                    columns["value"][rows] if "value" in columns else ()
+                )
         for task in futures.as_completed([pool.submit(compute, x) for x in todo]):
             task.result()
 

@@ -34,10 +34,16 @@ _PATIENCE = 0.5
 
 
 Report = Callable[[int], None]  # It is told of each run-step done.
+Check = Callable[[np.ndarray, np.ndarray], None]  # Of runs' last points and values.
 Inputs = tuple[dict[str, np.ndarray], list[np.ndarray]]  # Keywords, and points' leaves.
 
 
-def run_rows(plan: Plan, rows: np.ndarray, report: Report = lambda _: None) -> Columns:
+def run_rows(
+    plan: Plan,
+    rows: np.ndarray,
+    report: Report = lambda _: None,
+    check: Check | None = None,
+) -> Columns:
     """These rows of the result, whose order is (cell, start)."""
     cells, starts = np.divmod(rows, plan.problem.starts)
     out, leaves = _allocate(plan, len(rows)), jax.tree.leaves(plan.problem.points)
@@ -46,14 +52,20 @@ def run_rows(plan: Plan, rows: np.ndarray, report: Report = lambda _: None) -> C
             index = np.searchsorted(job.group.cells, cells[mine])
             keywords = {key: x[index] for key, x in job.group.keywords.items()}
             inputs = keywords, [x[starts[mine]] for x in leaves]
-            done = run_job(plan, job, inputs, prepare(plan, number)(), report)
+            done = run_job(plan, job, inputs, prepare(plan, number)(), report, check)
             store(out, mine, done)
     return out
 
 
 def run_job(
-    plan: Plan, job: Job, inputs: Inputs, executable: Callable[..., Run], report: Report
+    plan: Plan,
+    job: Job,
+    inputs: Inputs,
+    executable: Callable[..., Run],
+    report: Report,
+    check: Check | None = None,
 ) -> Columns:
+    """`check` sees each run as soon as it has reached the target or its end."""
     settings, like = plan.problem.settings, job.group.rule.run
     width, count = block_width(plan, job), len(inputs[1][0])
     target = np.asarray(settings.target, like.latest.value.dtype)
@@ -77,7 +89,7 @@ def run_job(
             report(0)
         return block
 
-    going = np.ones(count, bool)
+    going, unchecked = np.ones((2, count), bool)
     for t0, t1 in _stretches(settings):
         live = int(going.sum())
         for i, block in enumerate(blocks):
@@ -85,16 +97,23 @@ def run_job(
             report(int(going[i * width : (i + 1) * width].sum()) * (t1 - t0))
         before = _join([block.latest.before for block in blocks], len(held))
         going = (before == t1) & (t1 <= settings.steps)
+        if check:
+            kept = [block.at_target or block.latest for block in blocks]
+            has_ended = (_join([x.before for x in kept], len(held)) < t1) | ~going
+            if (new := has_ended & unchecked[held]).any():
+                seen = jax.tree.map(operator.itemgetter(new), _join(kept, len(held)))
+                check(_flat_point(seen, target)[0], seen.value)
+                unchecked[held[new]] = False
         if settings.record_at[recorded:][:1].tolist() == [t1 - 1]:
             latest = _join([block.latest for block in blocks], len(held))
-            _record(out, held, slice(recorded, recorded + 1), latest)
+            _record(out, held, slice(recorded, recorded + 1), latest, target)
             recorded += 1
         report((live - int(going.sum())) * (settings.steps + 1 - t1))
         if going.sum() <= (len(blocks) - 1) * width:
             pool = _join(blocks, len(held))
             latest, at_target = jax.tree.map(operator.itemgetter(~going), pool[-2:])
             # A run that leaves holds its last point from there on.
-            _record(out, held[~going], slice(recorded, None), latest)
+            _record(out, held[~going], slice(recorded, None), latest, target)
             _finish(out, held[~going], at_target or latest, target)
             if not going.any():
                 break
@@ -135,27 +154,33 @@ def _stretches(settings: Settings) -> Iterator[tuple[int, int]]:
             t = end
 
 
-def _flat_point(seen: Seen) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's coordinates, and whether they and its value are finite."""
+def _flat_point(seen: Seen, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's coordinates, and whether it has not diverged.
+
+    The logarithm of a perfect fit is -inf, which is below any target.
+    """
     parts = [x.reshape(len(x), int(np.prod(x.shape[1:]))) for x in seen.point]
     point = np.concatenate([x.astype(seen.value.dtype) for x in parts], axis=1)
-    return point, np.isfinite(seen.value) & np.isfinite(point).all(axis=1)
+    is_sound = np.isfinite(seen.value) | (seen.value < target)
+    return point, is_sound & np.isfinite(point).all(axis=1)
 
 
-def _record(out: Columns, rows: np.ndarray, when: slice, seen: Seen) -> None:
+def _record(
+    out: Columns, rows: np.ndarray, when: slice, seen: Seen, target: np.ndarray
+) -> None:
     if "value" not in out:
         return
-    point, finite = _flat_point(seen)
+    point, sound = _flat_point(seen, target)
     # Infinity, unlike NaN, is not skipped by xarray's means.
-    out["value"][rows, when] = np.where(finite, seen.value, np.inf)[:, None]
+    out["value"][rows, when] = np.where(sound, seen.value, np.inf)[:, None]
     if "path" in out:
-        out["path"][rows, when] = np.where(finite[:, None], point, np.nan)[:, None]
+        out["path"][rows, when] = np.where(sound[:, None], point, np.nan)[:, None]
 
 
 def _finish(out: Columns, rows: np.ndarray, seen: Seen, target: np.ndarray) -> None:
-    point, finite = _flat_point(seen)
-    converged = finite & (seen.value < target)
+    point, sound = _flat_point(seen, target)
+    converged = sound & (seen.value < target)
     out["final_point"][rows], out["final_value"][rows] = point, seen.value
     out["steps_to_converge"][rows] = np.where(converged, seen.before, np.inf)
     out["outcome"][rows[converged]] = CONVERGED
-    out["outcome"][rows[~finite]] = DIVERGED
+    out["outcome"][rows[~sound]] = DIVERGED

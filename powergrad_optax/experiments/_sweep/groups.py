@@ -29,20 +29,16 @@ def make_groups(
     optimizers: dict[str, Any],
     grid: dict[str, Axis],
     go_on: bool,
-    kinds: str = "f",
 ) -> list[Group]:
-    """Numbers of NumPy's `kinds` are traced where a factory can take that.
+    """Floats are traced where a factory can take that.
 
-    Whole numbers are not by default: traced, they overflow and have no negative powers.
+    Whole numbers are not: traced, they overflow and have no negative powers.
     """
-    numbers = {}
-    for key, axis in grid.items():
-        if axis.labels.dtype.kind == "f":
-            numbers[key] = axis.labels.astype(jnp.result_type(float))
-        elif axis.labels.dtype.kind in kinds:
-            narrow = axis.labels.astype(jnp.result_type(int))
-            if (narrow == axis.labels).all():
-                numbers[key] = narrow
+    numbers = {
+        key: axis.labels.astype(jnp.result_type(float))
+        for key, axis in grid.items()
+        if axis.labels.dtype.kind == "f"
+    }
     for name, factory in optimizers.items():
         _check_factory(name, factory, grid)
     trace = functools.partial(trace_rule, objective=objective, go_on=go_on)

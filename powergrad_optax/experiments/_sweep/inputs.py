@@ -15,6 +15,7 @@ from powergrad_optax.experiments._runs.arguments import (
     is_real,
     not_an_array,
     plain,
+    read_arrays,
     refuse_mask,
     whole,
 )
@@ -35,6 +36,20 @@ def read_target(target: Any) -> float:
     if not is_real(plain(target)) or not target < math.inf:
         raise ValueError(f"target must be a finite number or None, got {target!r}.")
     return float(target)
+
+
+def read_args(args: Any) -> tuple[Any, ...]:
+    """A table or a matrix would reach the objective with another meaning."""
+    args = args if isinstance(args, tuple) else (args,)
+    for path, leaf in jax.tree.leaves_with_path(args):
+        is_plain = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if isinstance(leaf, np.matrix) or (hasattr(leaf, "__array__") and not is_plain):
+            raise TypeError(
+                f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, whose"
+                " indexing and arithmetic differ from an array's. Pass np.asarray of"
+                " it, or a dict of its columns as arrays."
+            )
+    return read_arrays("args", args)
 
 
 def read_record_at(record_at: Any, steps: int) -> np.ndarray:

@@ -31,8 +31,6 @@ except ImportError:  # It only adds speed, and needs more of JAX than JAX promis
 
 # On a CPU, a block of this many runs stays in cache.
 _CPU_WIDTH, _CPU_SCALAR_WIDTH = 256, 1024
-# The temporaries of all threads together, but each thread may have the second figure.
-_CPU_BYTES, _CPU_THREAD_BYTES = 200_000_000, 30_000_000
 _CPU_CHUNK = 1 << 14, 1 << 25  # The most runs, and the most bytes of their state.
 _ACCELERATOR_CHUNK = 1 << 17, 1 << 28  # For each device.
 
@@ -43,6 +41,7 @@ class Settings(NamedTuple):
     record_at: np.ndarray
     record_paths: bool = False
     stop_at_target: bool = True
+    checks_floor: bool = False  # Whether the target rests on a lowest value of 0.
 
 
 class Problem(NamedTuple):
@@ -71,6 +70,7 @@ class Plan(NamedTuple):
     problem: Problem
     objective: Objective
     args: list[jax.Array]  # Their leaves, on the devices.
+    data: list[Any]  # Of the objective's own trace, on the devices.
     jobs: list[Job]
     workers: Workers
     threads: int
@@ -110,7 +110,8 @@ def make_plan(
     )
     with devices.placed(workers):
         args = devices.put(workers, jax.tree.leaves(problem.args), keep_sharded=False)
-        held = devices.put(workers, [[x.data for x in each.rule] for each in groups])
+        held = [[x.data for x in each.rule] for each in groups]
+        own, held = devices.put(workers, (objective.value_and_grad.data, held))
     jobs = [
         Job(group, data, _working_bytes(group.rule), _find_scalars(group.rule, workers))
         for group, data in zip(groups, held, strict=True)
@@ -123,7 +124,7 @@ def make_plan(
         chunk_size = _choose_chunk_size(runs, len(jobs), size, workers, threads)
     chunk_size = min(chunk_size, runs)
     return Plan(
-        problem, objective, args, jobs, workers, threads, chunk_size, layout, {}
+        problem, objective, args, own, jobs, workers, threads, chunk_size, layout, {}
     )
 
 
@@ -163,7 +164,6 @@ def block_width(plan: Plan, job: Job) -> int:
     room = devices.spare_memory(workers) // plan.threads
     if workers.platform == "cpu":
         most = _CPU_SCALAR_WIDTH if job.scalars else _CPU_WIDTH
-        room = min(room, max(_CPU_BYTES // plan.threads // count, _CPU_THREAD_BYTES))
     most = max(1, min(most, room // job.run_bytes))
     width = math.ceil(runs / math.ceil(runs / most))
     # In whole vectors, so that sweeps of nearly one size also share a program.

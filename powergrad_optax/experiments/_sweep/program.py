@@ -27,13 +27,7 @@ def make_program(
 ) -> Program:
     """`block` is like those that the loop will get, and `data` is on the devices."""
     _, t, shared = traces.strong_shapes(rule.step.arguments)
-    if workers.mesh is not None:
-        each, same = PartitionSpec(devices.AXIS), PartitionSpec()
-        loop = devices.on_each_device(loop, workers.mesh, (each, *[same] * 4), each)
-    split, whole = workers.sharding(split=True), workers.sharding()
-    places = split, jax.tree.map(lambda x: x.sharding, data), whole, whole, whole
-    arguments = *traces.strong_shapes((block, data)), shared, t, t
-    program = Program(loop, arguments, places, split, workers.platform)
+    program = over_runs(loop, workers, block, data, shared, t, t)
     if workers.platform != "cpu":
         return program
     # Blocks stay in the cache, so the wider vectors of AVX-512 pay.
@@ -41,6 +35,19 @@ def make_program(
     if threads > 1:  # Ours fill the cores, and XLA's own would only get in their way.
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return program._replace(options=tuple(options.items()))
+
+
+def over_runs(
+    function: Callable[..., Any], workers: Workers, block: Any, data: Any, *shared: Any
+) -> Program:
+    """The block and the result are split over the devices. `data` stays where it is."""
+    if workers.mesh is not None:
+        each, same = PartitionSpec(devices.AXIS), [PartitionSpec()] * (1 + len(shared))
+        function = devices.on_each_device(function, workers.mesh, (each, *same), each)
+    split, whole = workers.sharding(split=True), [workers.sharding()] * len(shared)
+    places = split, jax.tree.map(lambda x: x.sharding, data), *whole
+    arguments = traces.strong_shapes((block, data, *shared))
+    return Program(function, arguments, places, split, workers.platform)
 
 
 def empty_block(rule: Rule, width: int) -> Run:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from powergrad_optax.experiments._runs.storage import SWEEP_FORMAT_VERSION
+from powergrad_optax.experiments._runs.migrations import RESULT_VERSIONS
 
 Columns = dict[str, np.ndarray]
 OUT_OF_STEPS, CONVERGED, DIVERGED = range(3)
@@ -26,6 +26,7 @@ RESERVED_NAMES = (
     "step",
     "coordinate",
     "start_point",
+    "step_limit",
     *_VARIABLES,
 )
 
@@ -75,12 +76,14 @@ def to_dataset(
         name: (dims + _VARIABLES[name], column.reshape(shape + column.shape[1:]))
         for name, column in columns.items()
     }
+    # Unlike an attribute, this stays right when sweeps are merged. It takes no memory.
+    variables["step_limit"] = dims, np.broadcast_to(attrs["steps"], shape)
     variables["start_point"] = ("start", "coordinate"), start_point
     coords["coordinate"] = _coordinate_labels(points)
     if len(record_at):
         coords["step"] = record_at
     return xr.Dataset(
-        variables, coords, attrs | {"format_version": SWEEP_FORMAT_VERSION}
+        variables, coords, attrs | {"format_version": RESULT_VERSIONS["sweep"]}
     )
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import optax
 from jax import lax
 
-from powergrad_optax import eval_params
 from powergrad_optax.experiments._runs import states, traces
 from powergrad_optax.experiments._runs.programs import exportable
 from powergrad_optax.experiments._runs.traces import Trace
@@ -95,7 +94,7 @@ def _step(
     """A run that has ended keeps its last point in `params`, and goes nowhere else."""
     given, state = objective.value_and_grad.arguments, _unpack(run.state, like)
     params, args = _unpack(run.params, given[0]), _unpack(shared.args, given[1])
-    point = jax.tree.leaves(eval_params(state, params))
+    point = jax.tree.leaves(states.point_to_evaluate(state, params))
     looks_ahead = any(a is not b for a, b in zip(point, run.params, strict=True))
     if looks_ahead:
         point = _where(lax.eq(run.latest.before, t), point, run.params)

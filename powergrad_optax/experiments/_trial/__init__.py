@@ -1,8 +1,9 @@
-"""Tuned optimizers, compared on one model: two ways to make a run, for one judge.
+"""Tuned optimizers, compared on one model.
 
-`from_loss` is `trial`, and `from_loop` is `trial_loop`. Both read their `options` and
-`optimizers`, and follow the `protocol`, which makes the `runs` that the judge asks for
-and keeps them in the `checkpoint`. The `report` turns those into a result.
+`from_loop` is `trial_loop`, and `from_loss` is `trial`. Each reads its `options` and
+`optimizers`, and supplies one way to make `runs`. The `driver` does all the rest: it
+opens the `saved_runs`, follows the `protocol`, which makes the runs that the judge asks
+for, and writes the `report`.
 """
 
 from powergrad_optax.experiments._trial.from_loop.call import trial_loop

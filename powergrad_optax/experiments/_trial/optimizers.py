@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,8 +29,8 @@ _GATHERERS: dict[type, str] = {
     optax.contrib.DifferentiallyPrivateAggregateState: "private aggregation",
 }
 _MISPLACED = (
-    "The factory uses {}, and a trial of one bare factory puts the power in front of"
-    " it, where it changes each gradient before they are added up. Pass a dict of"
+    "The factory uses {}, and a trial of one bare factory would put the power in front"
+    " of it, and so change each gradient before they are added up. Pass a dict of"
     " optimizers, with pg.power_gradient behind any accumulation and clipping."
 )
 
@@ -152,7 +151,7 @@ def _chain(first: Callable[[], Any], factory: Factory, learning_rate: Any) -> An
         state = tx.init(params)
         for node in jax.tree.leaves(state, lambda x: type(x) in _GATHERERS):
             if name := _GATHERERS.get(type(node)):
-                warnings.warn(_MISPLACED.format(name), stacklevel=1)
+                raise ValueError(_MISPLACED.format(name))
         return state
 
     return tx._replace(init=init)

@@ -4,9 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from powergrad_optax.experiments._runs.arguments import is_real, plain, whole
+from powergrad_optax.experiments._runs import checkpoints
+from powergrad_optax.experiments._runs.arguments import is_real, plain, read_flag, whole
 from powergrad_optax.experiments._trial import optimizers as _optimizers
 
 USUAL_RATE = 1e-3
@@ -23,6 +22,8 @@ class Options(NamedTuple):
     seeds: int
     seed: int
     max_runs: int | None
+    folder: checkpoints.Folder | None
+    progress: bool | None
 
     @property
     def sign(self) -> int:
@@ -41,6 +42,9 @@ def read_options(
     seeds: Any,
     seed: Any,
     max_runs: Any,
+    checkpoint: Any,
+    trust_checkpoint: Any,
+    progress: Any,
 ) -> Options:
     if schedule is None:
         schedule = _optimizers.default_schedule
@@ -65,6 +69,8 @@ def read_options(
         seeds=seeds,
         seed=whole("seed", seed, 0),
         max_runs=max_runs,
+        folder=checkpoints.read_folder(checkpoint, "trial", trust_checkpoint),
+        progress=progress,
     )
 
 
@@ -84,12 +90,6 @@ def _check_schedule(schedule: Any) -> None:
             "schedule is called as schedule(rate, steps), and must return one, as in"
             " schedule=lambda rate, steps: optax.constant_schedule(rate)."
         ) from None
-
-
-def read_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, got {value!r}.")
-    return bool(value)
 
 
 def _read_rates(given: Any, names: list[str]) -> dict[str, float | None]:

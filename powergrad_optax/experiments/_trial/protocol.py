@@ -5,8 +5,7 @@ import itertools
 import queue
 import sys
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, wait
-from typing import NamedTuple
+from concurrent.futures import wait
 
 from powergrad_optax.experiments._judge import search
 from powergrad_optax.experiments._judge.search import FINAL, Run
@@ -14,25 +13,17 @@ from powergrad_optax.experiments._runs import devices
 from powergrad_optax.experiments._runs.progress import run_counter
 from powergrad_optax.experiments._trial import runs
 from powergrad_optax.experiments._trial.options import Options
-from powergrad_optax.experiments._trial.runs import SCOUT, Job, Record, Records
+from powergrad_optax.experiments._trial.runs import SCOUT, Job, Maker, Record, Records
 
-
-class Maker(NamedTuple):
-    """A way to make runs, and to keep them."""
-
-    submit: Callable[[Job], Future[Record]]
-    describe: Callable[[Job], str]  # The note for an error that a run raises.
-    saved: Mapping[Job, Record]
-    save: Callable[[Job, Record], None] | None
-    workers: devices.Workers | None = None  # Those of `trial`, which also scouts.
+Save = Callable[[Job, Record], None]
 
 
 def run_protocol(
-    options: Options, maker: Maker, progress: bool | None
+    options: Options, maker: Maker, saved: Mapping[Job, Record], save: Save | None
 ) -> dict[str, Records]:
     """No optimizer waits for another, unless the workers span processes."""
-    workers = maker.workers or devices.Workers((), None)
-    known, turns = dict(maker.saved), itertools.cycle(range(workers.processes))
+    workers = maker.workers
+    known, turns = dict(saved), itertools.cycle(range(workers.processes))
     records: dict[str, Records] = {name: {} for name in options.entries}
     asked: dict[str, list[Run]] = {name: [] for name in records}
 
@@ -40,7 +31,7 @@ def run_protocol(
         """Its next runs that are not saved, once all its earlier ones have ended."""
         while all(Job(name, run) in known for run in reversed(asked[name])):
             records[name] |= {run: known[Job(name, run)] for run in asked[name]}
-            asked[name] = _next_runs(name, records[name], options, bool(maker.workers))
+            asked[name] = _next_runs(name, records[name], options)
             jobs = [job for run in asked[name] if (job := Job(name, run)) not in known]
             if jobs or not asked[name]:
                 return jobs
@@ -56,7 +47,7 @@ def run_protocol(
             count(text, others + len(jobs) + ahead // workers.processes)
         return jobs
 
-    with run_counter(progress) as count:
+    with run_counter(options.progress) as count:
         while True:
             # Processes take the jobs in turn, and tell each other of all that ended.
             known |= devices.merge(workers, known)
@@ -64,17 +55,15 @@ def run_protocol(
                 return records
             mine = [job for job in jobs if next(turns) == workers.rank]
             with devices.together(workers):
-                _work_off(mine, maker, accept)
+                _work_off(mine, maker, save, accept)
 
 
 def first_rate(name: str, records: Records, options: Options) -> float:
     return options.first_rates[name] or records[SCOUT].guess
 
 
-def _next_runs(
-    name: str, records: Records, options: Options, scouts: bool
-) -> list[Run]:
-    if scouts and not records:
+def _next_runs(name: str, records: Records, options: Options) -> list[Run]:
+    if options.first_rates[name] is None and not records:
         return [SCOUT]
     costs, rate = runs.costs_of(records), first_rate(name, records, options)
     return search.next_runs(costs, rate, options.seeds, options.max_runs)
@@ -90,7 +79,10 @@ def _runs_ahead(made: Records, asked: list[Run], options: Options) -> int:
 
 
 def _work_off(
-    jobs: list[Job], maker: Maker, accept: Callable[[Job, Record, int], list[Job]]
+    jobs: list[Job],
+    maker: Maker,
+    save: Save | None,
+    accept: Callable[[Job, Record, int], list[Job]],
 ) -> None:
     """Saves each run as it ends. `accept` hears how many are left, and may add more."""
     waiting, flying, done = collections.deque(jobs), {}, queue.SimpleQueue()
@@ -101,25 +93,21 @@ def _work_off(
                 flying[future := maker.submit(job)] = job
                 future.add_done_callback(done.put)
             job = flying[future := done.get()]
-            try:
-                record = future.result()
-            except Exception as error:
-                error.add_note(maker.describe(job))
-                raise
-            if maker.save:
-                maker.save(job, record)
+            record = maker.wait(job, future)
+            if save:
+                save(job, record)
             del flying[future]
             waiting.extend(accept(job, record, len(waiting) + len(flying)))
     except Exception as error:
         # Dask shows no run as running, and would cancel even those that are.
         can_cancel = any(future.running() for future in flying)
         begun = [x for x in flying if not x.done() and not (can_cancel and x.cancel())]
-        if maker.save and begun:
+        if save and begun:
             print(f"{error!r}. Waiting to save {len(begun)} runs.", file=sys.stderr)
             wait(begun)
         raise
     finally:
         ended = [future for future in flying if not future.cancel() and future.done()]
         for future in ended:
-            if maker.save and future.exception() is None:
-                maker.save(flying[future], future.result())
+            if save and future.exception() is None:
+                save(flying[future], future.result())

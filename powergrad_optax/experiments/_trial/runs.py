@@ -1,17 +1,20 @@
-"""A run: its seeds, what is kept of it, and which errors mean that it diverged."""
+"""A run: its seeds, who makes it, what is kept of it, and when it has diverged."""
 
 import math
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.experimental import checkify
 
 from powergrad_optax.experiments._judge.search import FINAL, Costs, Run
+from powergrad_optax.experiments._runs.devices import Workers
+from powergrad_optax.experiments._runs.evidence import Evidence
 
-# No whole run, but `trial`'s look at the initial parameters and at a few short runs.
+# No whole run, but a guess at the first rate, where the options give none.
 SCOUT = Run("scout", 0, 0.0)
 _CURVE_POINTS = 100
 # From inside a compiled program, an error reaches us only as the text of a traceback.
@@ -28,7 +31,7 @@ class Job(NamedTuple):
 
 
 class Record(NamedTuple):
-    cost: float  # As the judge takes it. The scout's is that before any step.
+    cost: float  # As the judge takes it: lower is better.
     seconds_per_step: float = math.nan
     curve: Sequence[float] = ()  # The mean training loss up to each `curve_steps`.
     metrics: Mapping[str, float] = {}
@@ -39,7 +42,52 @@ class Record(NamedTuple):
 Records = dict[Run, Record]  # One optimizer's, in the order asked for.
 
 
+class Clues(NamedTuple):
+    """What a maker knows of the problem, beyond the values of its runs."""
+
+    eps: float = 0.0  # Of the dtype in which the value is computed.
+    start: float | None = None  # The cost before any step.
+    is_training_loss: bool = False  # Whether that is the value.
+    bad_gradient: str = ""  # What is wrong with the gradient at the start, if anything.
+    idle_leaves: tuple[str, ...] = ()  # Their gradient stays exactly zero.
+    hint: str = ""  # One more possible cause of any fault.
+
+
+class Identity(NamedTuple):
+    """What a checkpoint knows of a maker."""
+
+    settings: dict[str, Any]
+    evidence: dict[str, Evidence]
+    platform: str = "unknown"
+    eps: float = 0.0
+
+
+class Maker(NamedTuple):
+    """A way to make runs. This is all in which `trial` and `trial_loop` differ."""
+
+    submit: Callable[[Job], Future[Record]]
+    describe: Callable[[Job], str]  # The note for an error that a run raises.
+    seed_of: Callable[[Run], int]
+    identify: Callable[[], Identity]
+    find_clues: Callable[[dict[str, Records]], Clues]
+    workers: Workers = Workers((), None)
+
+    def wait(self, job: Job, future: Future[Record]) -> Record:
+        try:
+            return future.result()
+        except Exception as error:
+            error.add_note(self.describe(job))
+            raise
+
+
 def to_cost(value: float, sign: int) -> float:
+    if sign * value == -math.inf:
+        raise ValueError(
+            f"A run's value is {value}, which may mean a perfect fit or an overflow."
+            " For a perfect fit, keep the value finite, as in log(error + 1e-30). For a"
+            f" run that has diverged, return NaN. If {value} is the worst value, the"
+            f" trial needs maximize={sign > 0}."
+        )
     return sign * value if math.isfinite(value) else math.inf
 
 

@@ -10,15 +10,20 @@ from typing import Any
 import xarray as xr
 
 from powergrad_optax.experiments._judge.search import Run
-from powergrad_optax.experiments._runs import checkpoints, notes, settings
-from powergrad_optax.experiments._trial import checkpoint as _checkpoint
+from powergrad_optax.experiments._runs import settings
+from powergrad_optax.experiments._runs.arguments import read_flag
 from powergrad_optax.experiments._trial import options as _options
-from powergrad_optax.experiments._trial.from_loop import worker
+from powergrad_optax.experiments._trial.driver import run_trial
+from powergrad_optax.experiments._trial.from_loop import rate_state, worker
 from powergrad_optax.experiments._trial.optimizers import Factory
-from powergrad_optax.experiments._trial.protocol import Maker, run_protocol
-from powergrad_optax.experiments._trial.report.faults import Clues
-from powergrad_optax.experiments._trial.report.results import to_dataset
-from powergrad_optax.experiments._trial.runs import Job, Record, draw_seeds
+from powergrad_optax.experiments._trial.runs import (
+    Clues,
+    Identity,
+    Job,
+    Maker,
+    Record,
+    draw_seeds,
+)
 
 
 def trial_loop(
@@ -37,6 +42,7 @@ def trial_loop(
     progress: bool | None = None,
     executor: Executor | None = None,
     rate_in_state: bool = False,
+    trust_checkpoint: bool = False,
 ) -> xr.Dataset:
     """Tells which optimizer suits your own training loop, and at which learning rate.
 
@@ -49,8 +55,9 @@ def trial_loop(
             returns its score, or `(score, metrics)` with a dict of numbers. It may be
             any Python. All its randomness should come from `seed`, an int below 2³¹
             which the runs that are compared share. A run has diverged if its score is
-            not finite, or if it raises a `FloatingPointError` or fails a check of
-            Equinox or `checkify`. Any other exception stops the trial.
+            NaN or infinitely bad, or if it raises a `FloatingPointError` or fails a
+            check of Equinox or `checkify`. Any other exception stops the trial, and so
+            does a score that is infinitely good.
         steps: The optimizer's updates in a run. It only shapes the schedule.
         optimizers: As in `trial`. `tx` is whatever
             `factory(learning_rate=schedule(rate, steps))` returns.
@@ -62,9 +69,8 @@ def trial_loop(
         rivals: As in `trial`.
         seeds: As in `trial`.
         seed: Where all seeds come from.
-        checkpoint: A folder that keeps finished runs. It is matched on the names,
-            `steps`, `seed`, `maximize` and `learning_rate` alone, so name a new one
-            whenever you change `train`, a factory or the schedule.
+        checkpoint: A folder that keeps finished runs. To resume, one saved run of each
+            optimizer is made again, and the folder is refused unless they agree.
         progress: As in `trial`.
         executor: Any `concurrent.futures.Executor`, such as Dask's
             `client.get_executor()`, to make runs side by side. By default they are
@@ -72,6 +78,8 @@ def trial_loop(
         rate_in_state: Whether `tx.init` puts the peak rate into the state, from which
             `tx.update` builds the schedule and the optimizer. All runs of an optimizer
             are then one program. The factory's own state is `state.inner_state`.
+        trust_checkpoint: Whether to use saved runs without making any again. Pass it
+            if your training does not repeat to a thousandth.
 
     Returns:
         A dataset like that of `trial`, without `training_loss` and `has_trained`.
@@ -100,7 +108,7 @@ def trial_loop(
             f"executor must be a concurrent.futures.Executor, got {executor!r}."
             " With Dask, pass client.get_executor()."
         )
-    rate_in_state = _options.read_flag("rate_in_state", rate_in_state)
+    rate_in_state = read_flag("rate_in_state", rate_in_state)
     options = _options.read_options(
         steps=steps,
         optimizers=optimizers,
@@ -111,11 +119,22 @@ def trial_loop(
         seeds=seeds,
         seed=seed,
         max_runs=max_runs,
+        checkpoint=checkpoint,
+        trust_checkpoint=trust_checkpoint,
+        progress=progress,
     )
     rates = {name: x or _options.USUAL_RATE for name, x in options.first_rates.items()}
     options = options._replace(first_rates=rates)
-    folder = checkpoints.read_folder(checkpoint, "trial", _checkpoint.FORMAT_VERSION)
-    saved, save = _open_checkpoint(folder, options) if folder else ({}, None)
+    maker = _make_runs(train, options, executor, rate_in_state)
+    return run_trial(options, maker).assign_attrs(evaluate="train")
+
+
+def _make_runs(
+    train: Callable[[Any, int], Any],
+    options: _options.Options,
+    executor: Executor | None,
+    rate_in_state: bool,
+) -> Maker:
     callers = settings.capture() if executor else settings.Settings()
 
     def seed_of(run: Run) -> int:
@@ -142,25 +161,9 @@ def trial_loop(
             f" the seed {seed_of(job.run)}. If that run diverged, let train return NaN."
         )
 
-    records = run_protocol(options, Maker(submit, describe, saved, save), progress)
-    trusted = sum(Job(name, run) in saved for name in records for run in records[name])
-    result = to_dataset(records, options, seed_of, Clues())
-    return result.assign_attrs(evaluate="train", trusted_runs=trusted)
-
-
-def _open_checkpoint(
-    folder: checkpoints.Folder, options: _options.Options
-) -> tuple[dict[Job, Record], Callable[[Job, Record], None]]:
-    described = _checkpoint.describe("trial_loop", options)
-    opened = _checkpoint.read_manifest(folder, described)
-    if saved := _checkpoint.load(folder, list(options.entries)) if opened else {}:
-        notes.warn(
-            f"The runs in the checkpoint {folder.path} are taken on trust, since"
-            " trial_loop cannot tell whether train, a factory or the schedule has"
-            " changed. If one has, name a new folder."
-        )
-    manifest = {"settings": described, "evidence": {}}
-    return saved, _checkpoint.writer(folder, opened, "unknown", **manifest)
+    identity = Identity({"function": "trial_loop"}, evidence={})
+    clues = Clues(hint=rate_state.HINT if rate_in_state else "")
+    return Maker(submit, describe, seed_of, lambda: identity, lambda _: clues)
 
 
 def _call_now(task: Callable[[], Record]) -> Future[Record]:

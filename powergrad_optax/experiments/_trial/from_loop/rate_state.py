@@ -1,11 +1,13 @@
 """An optimizer that reads its peak rate from its state, so that runs share programs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+
+from powergrad_optax._orbit import RateState
 
 _NEEDS_A_NUMBER = (
     "With rate_in_state=True, the schedule and the factory must take a traced rate and"
@@ -14,10 +16,10 @@ _NEEDS_A_NUMBER = (
     " optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)(count)."
 )
 
-
-class RateState(NamedTuple):
-    rate: jax.Array
-    opt_state: optax.OptState  # `eval_params` looks inside a field of this name.
+HINT = (
+    "With rate_in_state=True the rate is part of the optimizer's state, so a loop must"
+    " reset that state with tx.init, and not with zeros."
+)
 
 
 def with_rate_in_state(build: Callable[[Any], Any], rate: float) -> Any:
@@ -27,9 +29,11 @@ def with_rate_in_state(build: Callable[[Any], Any], rate: float) -> Any:
         return RateState(jnp.asarray(rate), build(rate).init(params))
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> Any:
+        # A loop that has zeroed its state must not go on unseen at a rate of 0.
+        kept = jnp.where(state.rate > 0, state.rate, jnp.nan)
         try:
-            tx = optax.with_extra_args_support(build(state.rate))
-            updates, inner = tx.update(updates, state.opt_state, params, **extra)
+            tx = optax.with_extra_args_support(build(kept))
+            updates, inner = tx.update(updates, state.inner_state, params, **extra)
         except jax.errors.JAXTypeError as error:
             raise TypeError(_NEEDS_A_NUMBER) from error
         return updates, RateState(state.rate, inner)

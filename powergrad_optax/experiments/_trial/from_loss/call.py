@@ -12,19 +12,33 @@ import xarray as xr
 from jax.sharding import Mesh
 
 from powergrad_optax.experiments._judge.search import Run
-from powergrad_optax.experiments._runs import checkpoints, contents, devices, notes
-from powergrad_optax.experiments._runs.threads import thread_pool
-from powergrad_optax.experiments._trial.checkpoint import FORMAT_VERSION
-from powergrad_optax.experiments._trial.from_loss import batches, checks, resume
-from powergrad_optax.experiments._trial.from_loss import problem as _problem
-from powergrad_optax.experiments._trial.from_loss.problem import Problem, Traced
+from powergrad_optax.experiments._runs import contents, devices, evidence
+from powergrad_optax.experiments._runs.threads import Pool, thread_pool
+from powergrad_optax.experiments._trial.driver import run_trial
+from powergrad_optax.experiments._trial.from_loss import (
+    batches,
+    clues,
+    schedules,
+    scout,
+)
+from powergrad_optax.experiments._trial.from_loss.problem import (
+    Problem,
+    Traced,
+    trace_problem,
+)
 from powergrad_optax.experiments._trial.from_loss.training import Trainer
 from powergrad_optax.experiments._trial.optimizers import Factory
 from powergrad_optax.experiments._trial.options import read_options, require_function
-from powergrad_optax.experiments._trial.protocol import Maker, run_protocol
-from powergrad_optax.experiments._trial.report.faults import Clues
-from powergrad_optax.experiments._trial.report.results import to_dataset
-from powergrad_optax.experiments._trial.runs import SCOUT, Job, Record, draw_seeds
+from powergrad_optax.experiments._trial.runs import (
+    SCOUT,
+    Clues,
+    Identity,
+    Job,
+    Maker,
+    Record,
+    Records,
+    draw_seeds,
+)
 
 
 def trial(
@@ -48,6 +62,7 @@ def trial(
     maximize: bool = False,
     max_runs: int | None = None,
     rivals: bool = False,
+    trust_checkpoint: bool = False,
 ) -> xr.Dataset:
     """Tells which optimizer suits a model, and at which learning rate.
 
@@ -85,7 +100,7 @@ def trial(
             and elsewhere as a line for each run. By default it starts after two
             seconds, and the lines thin out to one a minute.
         threads: How many runs are made at once. By default, one for each core or
-            accelerator.
+            accelerator, or fewer for a large model.
         mesh: Devices to share the runs among. If it spans processes, all must make
             the same call, and each gets the whole result.
         learning_rate: Where the search starts: a number, or one for each name. It is
@@ -96,6 +111,9 @@ def trial(
         rivals: Whether to append what most often does the power's job without it. The
             default optimizers get Adam with b1 = b2 = 0.95, and NAdam on the
             normalised gradient. A bare factory gets itself on that gradient.
+        trust_checkpoint: Whether to use saved runs without making any again. By
+            default, one of each optimizer is repeated after an upgrade or if a function
+            has a host callback, and the folder is refused unless they agree.
 
     Returns:
         A dataset with each optimizer's `learning_rate`, its `value` for each seed
@@ -129,34 +147,31 @@ def trial(
         seeds=seeds,
         seed=seed,
         max_runs=max_runs,
+        checkpoint=checkpoint,
+        trust_checkpoint=trust_checkpoint,
+        progress=progress,
     )
     if options.maximize and evaluate is None:
         raise ValueError(
             "maximize=True needs evaluate, since the loss is always minimised. To"
             " maximise the loss itself, negate it."
         )
-    table = notes.warn_of_tables("data", data)
     data, rows, batch_size = batches.read_data(data, batch_size)
     problem = Problem(loss, init, data, rows, batch_size, evaluate, metrics, options)
-    folder = checkpoints.read_folder(checkpoint, "trial", FORMAT_VERSION)
     workers = devices.find_workers(threads, mesh)
-    build = functools.partial(_problem.trace_problem, problem)
-    with notes.in_errors(table):
-        workers, traced = devices.trace_on(workers, build, Traced.parts, is_joint=False)
+    build = functools.partial(trace_problem, problem)
+    workers, traced = devices.trace_on(workers, build, Traced.parts, is_joint=False)
     with devices.placed(workers):
-        result = _run(problem, traced, workers, folder, progress)
+        trainers = _assign_devices(problem, traced, workers)
+        with thread_pool(workers, len(trainers), 0, progress=False) as pool:
+            result = run_trial(options, _make_runs(trainers, workers, pool))
     quantity = "training loss" if evaluate is None else "evaluate"
     return result.assign_attrs(evaluate=quantity, batch_size=batch_size or rows)
 
 
-def _run(
-    problem: Problem,
-    traced: Traced,
-    workers: devices.Workers,
-    folder: checkpoints.Folder | None,
-    progress: bool | None,
-) -> xr.Dataset:
-    options, trainers = problem.options, _assign_devices(problem, traced, workers)
+def _make_runs(trainers: list[Trainer], workers: devices.Workers, pool: Pool) -> Maker:
+    first = trainers[0]
+    problem, traced, options = first.problem, first.traced, first.problem.options
     idle: queue.SimpleQueue[Trainer] = queue.SimpleQueue()
     for trainer in trainers:
         idle.put(trainer)
@@ -179,31 +194,48 @@ def _run(
         prepare(job.optimizer)
         return pool.submit(make, job)
 
-    def make_now(job: Job) -> Record:
-        return submit(job).result()
-
-    with thread_pool(workers, len(trainers), 0, progress=False) as pool:
-        saved, save = {}, None
-        with devices.together(workers):
-            if folder:
-                saved, save = resume.open_checkpoint(
-                    folder, problem, traced, workers.platform, make_now
-                )
-            trainers[0].lower(traced.init, traced.gradient)
-            looking = pool.submit(checks.in_gradients, trainers[0])
-            prepare(next(iter(options.entries)))
-            messages = *checks.in_model(traced), *checks.in_schedules(problem, traced)
-            more, bad_gradient = looking.result()
-            for message in *messages, *more:
-                notes.warn(message)
-        maker = Maker(submit, _describe, saved, save, workers)
-        records = run_protocol(options, maker, progress)
-
     def seed_of(run: Run) -> int:
         return int(draw_seeds(options.seed, run)[0])
 
-    clues = Clues(traced.eps, problem.evaluate is None, bad_gradient)
-    return to_dataset(records, options, seed_of, clues)
+    def find_clues(records: dict[str, Records]) -> Clues:
+        for name in records if at_start.idle_leaves else ():
+            first.lower(*traced.optimizers[name])
+        return clues.after_training(at_start, first, records, pool.report)
+
+    with devices.together(workers):
+        for compile_ in first.lower(traced.init, traced.gradient, traced.evaluate):
+            pool.submit(compile_)
+        looking = pool.submit(clues.at_start, first)
+        prepare(next(iter(options.entries)))
+        schedules.require_ends(options, traced)
+        at_start = looking.result()
+    identify = functools.partial(_identify, problem, traced, workers.platform)
+    return Maker(submit, _describe, seed_of, identify, find_clues, workers)
+
+
+def _identify(problem: Problem, traced: Traced, platform: str) -> Identity:
+    shapes = (f"{x.dtype}{x.shape}" for x in traced.init.result.trained)
+    settings = {
+        "function": "trial",
+        "batch_size": problem.batch_size,
+        "metrics": traced.metric_names,
+        "parameters": evidence.digest(*shapes),
+    }
+    functions = {
+        "init": [traced.init],
+        "the loss": [traced.gradient],
+        "evaluate": [traced.evaluate],
+        "metrics": [traced.metrics],
+    } | {f"optimizers[{k!r}] or the schedule": x for k, x in traced.optimizers.items()}
+    found = {"the trial": evidence.of_data(problem.data)}
+    for name, parts in functions.items():
+        found[name] = evidence.of_traces(filter(None, parts), platform)
+    # A schedule that runs on the host is known only by its values.
+    rates = (
+        evidence.digest_array(traced.rate(scout.rate_at(x))) for x in scout.DECADES
+    )
+    found["the schedule"] = evidence.of_data(()) | {"code": evidence.digest(*rates)}
+    return Identity(settings, found, platform, traced.eps)
 
 
 def _assign_devices(

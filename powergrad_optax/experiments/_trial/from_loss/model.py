@@ -13,11 +13,6 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-_WAY_ROUND = (
-    " trial cannot carry it from step to step, and will not train it. Use trial_loop"
-    " with your own loop, or an NNX module, whose state is carried."
-)
-
 
 class Arrays(NamedTuple):
     trained: list[Any]
@@ -48,18 +43,18 @@ class Model:
         state = self.state.unflatten((self.leaves | given).values())
         return state if self.graph is None else _nnx().merge(self.graph, state)
 
-    def is_altered(self, built: Any) -> bool:
-        """Whether more than an NNX model's arrays has changed since `build`."""
-        try:
-            return self.graph is not None and _nnx().graphdef(built) != self.graph
-        except (TypeError, ValueError):  # An attribute has become an array.
-            return True
-
     def read(self, built: Any, arrays: Arrays) -> Arrays:
         """The arrays as the loss has left them. In NNX it may rewrite a Param."""
         if self.graph is None:
             now = _by_path(built)
             return arrays._replace(carried=[now[path] for path in self.places.carried])
+        if self._is_altered(built):
+            raise ValueError(
+                "The loss changes a plain attribute of the model, as eval() does, or"
+                " adds to it, as sow does. trial carries only the arrays that init made"
+                " from step to step. Make the change in init, keep what changes in an"
+                " nnx.Variable, remove what is sown with nnx.pop, or use trial_loop."
+            )
         now = _by_path(_nnx().split(built)[1])
         is_array = {*self.places.trained, *self.places.carried}
         for path, leaf in self.leaves.items():
@@ -71,9 +66,16 @@ class Model:
                 )
         return Arrays(*([now[path] for path in paths] for paths in self.places))
 
+    def _is_altered(self, built: Any) -> bool:
+        try:
+            return _nnx().graphdef(built) != self.graph
+        except (TypeError, ValueError):  # An attribute has become an array.
+            return True
+
 
 def split(tree: Any) -> tuple[Model, Arrays]:
     _refuse_mutable_state(tree)
+    _refuse_floats(tree)
     nnx = _nnx()
     variable, module = (nnx.Variable, nnx.Module) if nnx else ((), ())
     outer = jax.tree.leaves(tree, lambda x: isinstance(x, (variable, module)))
@@ -146,18 +148,42 @@ def _refuse_mutable_state(tree: Any) -> None:
     def check(node: Any) -> bool:
         if isinstance(node, stateful):
             raise ValueError(
-                "init returned an Equinox model with state, such as BatchNorm's."
-                + _WAY_ROUND
+                "init returned an Equinox model with state, such as BatchNorm's, which"
+                " trial cannot carry from step to step. Use trial_loop."
             )
         if isinstance(node, Mapping):
-            linen = ["cache", "spectral_stats"] if "params" in node else []
-            for name in {"batch_stats", *linen}.intersection(node):
+            for name in _collections(node):
                 raise ValueError(
-                    f"init returned Linen's mutable {name!r}.{_WAY_ROUND}"
-                    " flax.nnx.bridge.ToNNX turns a Linen model into an NNX module."
-                    " If the state need not change, return only variables['params']"
-                    " and let the loss close over the rest."
+                    f"init returned Linen's collection {name!r}, which is not 'params'."
+                    " If it need not change, return only variables['params'] and let"
+                    " the loss close over the rest. If it is to be trained, give"
+                    " 'params' another key. If the model updates it, use trial_loop, or"
+                    " make an NNX module with flax.nnx.bridge.ToNNX."
                 )
         return False
 
     jax.tree.leaves(tree, is_leaf=check)
+
+
+def _collections(node: Mapping[Any, Any]) -> list[str]:
+    """Linen keeps each as a dict beside the dict of its parameters."""
+    has_params = isinstance(node.get("params"), Mapping)
+    return [
+        name
+        for name, part in node.items()
+        if name == "batch_stats"
+        or (has_params and name != "params" and isinstance(part, Mapping) and part)
+    ]
+
+
+def _refuse_floats(tree: Any) -> None:
+    """In a module a Python float is a setting. Elsewhere `jax.grad` would train it."""
+    nnx, equinox = _nnx(), sys.modules.get("equinox")
+    modules = (nnx.Pytree, nnx.Variable, nnx.State) if nnx else ()
+    modules += (equinox.Module,) if equinox else ()
+    for path, leaf in jax.tree.leaves_with_path(tree, lambda x: isinstance(x, modules)):
+        if type(leaf) in (float, complex):
+            raise ValueError(
+                f"init(key){jax.tree_util.keystr(path)} is a Python float. To train it,"
+                " wrap it in jnp.array. If it is a setting, let the loss close over it."
+            )

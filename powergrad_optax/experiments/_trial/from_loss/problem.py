@@ -56,7 +56,6 @@ class Traced(NamedTuple):
     rate: Callable[[float], np.ndarray]
     eps: float  # Of the dtype in which the value is computed.
     model: Model
-    alters_model: bool  # Whether the loss changes more of it than its arrays.
 
     @property
     def metric_names(self) -> list[str]:
@@ -77,7 +76,7 @@ def trace_problem(problem: Problem) -> Traced:
     with _blame("init(key)"):
         fresh = traces.trace(lambda s: split(problem.init(jax.random.key(s))), _SEED)
     model, arrays = fresh.result
-    loss = functools.partial(_loss, problem, model, altered := set[bool]())
+    loss = functools.partial(_loss, problem, model)
     with _blame("loss(params, batch, key)"):
         gradient = states.trace_step(functools.partial(_gradient, loss), arrays, where)
     arrays, (value, _) = gradient.result
@@ -109,19 +108,17 @@ def trace_problem(problem: Problem) -> Traced:
         to_rate,
         float(precision.eps),
         model,
-        any(altered),
     )
 
 
 def _loss(
-    problem: Problem, model: Model, altered: set[bool], arrays: Arrays, where: Where
+    problem: Problem, model: Model, arrays: Arrays, where: Where
 ) -> tuple[jax.Array, Arrays]:
     """With the arrays as the forward pass has left them."""
     batch = _batches.take(where.data, where.rows) if problem.batch_size else where.data
     key = jax.random.fold_in(jax.random.key(where.seed), where.t)
     params = model.build(arrays)
     value = _scalar("loss", problem.loss(params, batch, key), jnp.floating)
-    altered.add(model.is_altered(params))
     return value, model.read(params, arrays)
 
 

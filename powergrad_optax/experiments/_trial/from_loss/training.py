@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from powergrad_optax.experiments._judge.search import FINAL
+from powergrad_optax.experiments._judge.search import FINAL, Run
 from powergrad_optax.experiments._runs import devices, programs, traces
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial import runs
@@ -52,20 +52,31 @@ class Trainer:
         """A step's program is `_loop`. Any other takes a list of the piece's inputs."""
         return self._programs[id(part)]()(self._held[id(part)], *inputs)
 
+    @property
+    def brief_steps(self) -> int:
+        steps = self.problem.options.steps
+        return max(steps // 20, min(steps, 10))
+
     def make(self, job: Job, report: Report) -> Record:
-        options = self.problem.options
         if job.run != SCOUT:
-            return self._train(job, options.steps, report)
+            return self.train(job, self.problem.options.steps, report)[0]
 
         def probe(rate: float) -> float:
             short = job._replace(run=SCOUT._replace(rate=rate))
-            steps = max(options.steps // 20, min(options.steps, 10))
-            return self._train(short, steps, report).cost
+            return self.train(short, self.brief_steps, report)[0].cost
 
-        # A check that fails before any step is no divergence, so it is not caught.
-        start = self._evaluate(self._init(job))
-        guess = options.first_rates[job.optimizer]
-        return Record(start, guess=guess or scout(probe, start, self.traced.eps**0.75))
+        start = self.evaluate(self.init(SCOUT))
+        return Record(start, guess=scout(probe, start, self.traced.eps**0.75))
+
+    def gradient(self, model: list[jax.Array]) -> tuple[Any, list[np.ndarray]]:
+        """The loss and its gradient, on the scout's first batch."""
+        problem = self.problem
+        _, key_seed, row_seed = runs.draw_seeds(problem.options.seed, SCOUT)
+        rows = next(batches.draw_rows(row_seed, problem.rows, problem.batch_size))
+        inputs = [*model, *self.data, rows, key_seed, np.int32(0)]
+        outputs = self.call(self.traced.gradient, inputs)[len(model) :]
+        loss, *slopes = map(np.asarray, outputs)
+        return loss, slopes
 
     def _describe(self, part: Trace) -> programs.Program:
         traced, place = self.traced, self._workers.sharding()
@@ -86,11 +97,11 @@ class Trainer:
             return program._replace(options=(("xla_backend_optimization_level", 1),))
         return program
 
-    def _train(self, job: Job, steps: int, report: Report) -> Record:
-        """Takes the first `steps` steps of a run."""
+    def train(self, job: Job, steps: int, report: Report) -> tuple[Record, list[Any]]:
+        """Takes the first `steps` steps of a run, and also returns the model."""
         traced, ends = self.traced, runs.curve_steps(self.problem.options.steps)
         optimizer, trained = traced.optimizers[job.optimizer], len(traced.model.paths)
-        model, rate = self._init(job), traced.rate(job.run.rate)
+        model, rate = self.init(job.run), traced.rate(job.run.rate)
         sums, curve = np.zeros(len(ends)), np.full(len(ends), math.inf)
         done, seconds, cost, stopped_by = 0, 0.0, math.inf, ""
         try:
@@ -112,7 +123,7 @@ class Trainer:
                     model[:trained] = self.call(
                         optimizer.point, model[:trained] + state
                     )
-                cost = self._evaluate(model)
+                cost = self.evaluate(model)
         except Exception as error:
             if not (stopped_by := runs.read_failed_check(error)):
                 raise
@@ -121,13 +132,13 @@ class Trainer:
             values = list(map(float, self.call(traced.metrics, model)))
         metrics = dict(zip(traced.metric_names, values, strict=True))
         pace = math.nan if stopped_by else seconds / done
-        return Record(cost, pace, curve.tolist(), metrics, stopped_by)
+        return Record(cost, pace, curve.tolist(), metrics, stopped_by), model
 
-    def _init(self, job: Job) -> list[jax.Array]:
-        seed = runs.draw_seeds(self.problem.options.seed, job.run)[0]
+    def init(self, run: Run) -> list[jax.Array]:
+        seed = runs.draw_seeds(self.problem.options.seed, run)[0]
         return self.call(self.traced.init, [seed])
 
-    def _evaluate(self, model: list[jax.Array]) -> float:
+    def evaluate(self, model: list[jax.Array]) -> float:
         [value] = self.call(self.traced.evaluate, [*model, *self.data, self._order])
         return runs.to_cost(float(value), self.problem.options.sign)
 
@@ -136,7 +147,7 @@ class Trainer:
         arrays = list(map(np.asarray, trained))
         if all(np.isfinite(x).all() for x in arrays):
             return False
-        pairs = zip(arrays, map(np.asarray, self._init(job)), strict=False)
+        pairs = zip(arrays, map(np.asarray, self.init(job.run)), strict=False)
         return not all((np.isfinite(now) | (now == was)).all() for now, was in pairs)
 
     def _advance(

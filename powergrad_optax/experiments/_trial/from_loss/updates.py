@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import optax
 
-from powergrad_optax import _orbit, eval_params
 from powergrad_optax.experiments._runs import states, traces
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial.from_loss.model import Arrays, Model
@@ -82,15 +81,6 @@ def _point(
     model: Model, trained: list[jax.Array], state: optax.OptState
 ) -> list[jax.Array] | None:
     """Where the optimizer means its parameters to be evaluated, if elsewhere."""
-
-    def average(free: Any, y: jax.Array, z: Any) -> jax.Array:
-        if isinstance(z, optax.MaskedNode):
-            return y
-        x: Any = optax.contrib.schedule_free_eval_params(free._replace(z=z), y)
-        return x.astype(y.dtype)
-
     params = model.structure.unflatten(trained)
-    for free, *_ in _orbit.find(state, optax.contrib.ScheduleFreeState, params):
-        params = jax.tree.map(functools.partial(average, free), params, free.z)
-    point = jax.tree.leaves(eval_params(state, params))
+    point = jax.tree.leaves(states.point_to_evaluate(state, params))
     return None if all(a is b for a, b in zip(point, trained, strict=True)) else point

@@ -1,1 +1,1 @@
-"""A trial's `results` as a dataset, with any `faults`, and their `summary`."""
+"""A trial's `results` as a dataset, with any `faults`, the `advice` and a `summary`."""

@@ -7,18 +7,7 @@ from typing import NamedTuple
 from powergrad_optax.experiments._judge import search as _search
 from powergrad_optax.experiments._judge.search import SEARCH, Run
 from powergrad_optax.experiments._trial.options import Options
-from powergrad_optax.experiments._trial.runs import SCOUT, Records, costs_of
-
-DIVERGED = "diverged at every rate."
-UNTRAINED = "did not improve on the initial parameters at any rate."
-
-
-class Clues(NamedTuple):
-    """What `trial` knows of a problem, and `trial_loop` does not."""
-
-    eps: float = 0.0  # Of the dtype in which the value is computed.
-    is_training_loss: bool = False  # Whether that is the value.
-    bad_gradient: str = ""  # What is wrong with the gradient at the start, if anything.
+from powergrad_optax.experiments._trial.runs import Clues, Records, costs_of
 
 
 class Fault(NamedTuple):
@@ -32,15 +21,15 @@ def find_fault(
     """Values that differ by less than `rounding`, relatively, are the same."""
     valley = _search.find_valley(costs_of(records))
     if valley is None:
-        return Fault(f"{DIVERGED} {_why_diverged(records, options, clues)}")
-    has_own_value = SCOUT in records and not clues.is_training_loss
-    if has_own_value and _training_harms(records, valley):
+        return Fault(f"diverged at every rate. {_why_diverged(options, clues)}")
+    start, has_own_value = clues.start, not clues.is_training_loss
+    if start is not None and has_own_value and _training_harms(records, valley, start):
         return Fault(
             "got a worse value where the training loss fell. Either evaluate does not"
             f" measure what the loss trains, or {_other_way(options)}",
             spoils_trial=True,
         )
-    if SCOUT not in records and _is_best_untrained(records, valley):
+    if start is None and _is_best_untrained(records, valley):
         too_soon = "the search ended too soon, " if is_cut else ""
         return Fault(
             f"did no better at any rate than at {min(valley.costs):.3g}, the lowest."
@@ -50,15 +39,18 @@ def find_fault(
     if _is_flat(valley, rounding):
         cause = _why_flat(records, options, clues, rounding)
         return Fault(f"gave the same value at rates over six decades. {cause}", True)
-    if SCOUT in records and not has_trained(records, rounding):
-        return Fault(f"{UNTRAINED} {_why_stuck(options, clues)}")
+    if start is not None and not has_trained(records, start, rounding):
+        return Fault(
+            "did not improve on the initial parameters at any rate."
+            f" {_why_stuck(options, clues)}"
+        )
     return Fault()
 
 
-def has_trained(records: Records, rounding: float) -> bool:
+def has_trained(records: Records, start: float, rounding: float) -> bool:
     """Whether the search has found a cost below that of the initial parameters."""
     best = min(x.cost for run, x in records.items() if run.stage == SEARCH)
-    return best + rounding * abs(best) < records[SCOUT].cost
+    return best + rounding * abs(best) < start
 
 
 def _is_flat(valley: _search.Valley, rounding: float) -> bool:
@@ -77,23 +69,22 @@ def _is_best_untrained(records: Records, valley: _search.Valley) -> bool:
     return span > 0 and gain <= min(_search.noise(costs_of(records)), span / 4)
 
 
-def _training_harms(records: Records, valley: _search.Valley) -> bool:
+def _training_harms(records: Records, valley: _search.Valley, start: float) -> bool:
     """Overfitting harms too, but then a lower rate trains and gains a good deal."""
     searched = [records[Run(SEARCH, valley.seed, rate)] for rate in valley.costs]
     sound = [record for record in searched if record.cost < math.inf]
     best = min(sound, key=lambda record: record.cost)
     most_trained = min(sound, key=lambda record: record.curve[-1])
-    start = records[SCOUT].cost
     harm, gain = most_trained.cost - start, start - best.cost
     if harm <= 0 or most_trained.curve[-1] >= most_trained.curve[0]:
         return False
     return harm > 4 * gain or best.curve[-1] > best.curve[0]
 
 
-def _why_diverged(records: Records, options: Options, clues: Clues) -> str:
+def _why_diverged(options: Options, clues: Clues) -> str:
     if clues.bad_gradient:
         return clues.bad_gradient
-    if SCOUT in records and records[SCOUT].cost == math.inf:
+    if clues.start == math.inf:
         return "The value is not finite even before training. Look for NaN in the data."
     return (
         f"Look for NaN in the data, the gradient or the optimizer.{_warm_up(options)}"
@@ -102,12 +93,12 @@ def _why_diverged(records: Records, options: Options, clues: Clues) -> str:
 
 def _why_flat(records: Records, options: Options, clues: Clues, rounding: float) -> str:
     ignored = "Probably the factory or the schedule ignores the rate"
-    if SCOUT not in records:
+    if clues.start is None:
         return (
             f"{ignored}, train does not use tx, or the score does not depend on the"
             " trained parameters. If the rates were all too low, raise learning_rate."
         )
-    if has_trained(records, rounding):
+    if has_trained(records, clues.start, rounding):
         return f"{ignored}, or the problem is so easy that the rate does not matter."
     return f"Nothing improved. {_why_stuck(options, clues)}"
 

@@ -10,13 +10,14 @@ import xarray as xr
 from powergrad_optax.experiments._judge import search as _search
 from powergrad_optax.experiments._judge import verdicts as _verdicts
 from powergrad_optax.experiments._judge.search import FINAL, Costs, Run
-from powergrad_optax.experiments._runs import storage
+from powergrad_optax.experiments._runs import migrations, storage
 from powergrad_optax.experiments._trial.optimizers import write_code
 from powergrad_optax.experiments._trial.options import Options
 from powergrad_optax.experiments._trial.protocol import first_rate
 from powergrad_optax.experiments._trial.report import faults as _faults
+from powergrad_optax.experiments._trial.report.advice import advise
 from powergrad_optax.experiments._trial.runs import (
-    SCOUT,
+    Clues,
     Record,
     Records,
     costs_of,
@@ -30,7 +31,7 @@ def to_dataset(
     records: dict[str, Records],
     options: Options,
     seed_of: Callable[[Run], int],
-    clues: _faults.Clues,
+    clues: Clues,
 ) -> xr.Dataset:
     names, costs = list(records), [costs_of(x) for x in records.values()]
     rounding = 2 * max(clues.eps, _infer_eps(costs))
@@ -49,7 +50,7 @@ def to_dataset(
     valleys = zip(map(_search.find_valley, costs), is_cut.values(), strict=True)
     entries = options.entries.values()
     variables = {
-        **_final_runs(records, options),
+        **_final_runs(records, options, has_curves=clues.start is not None),
         **_comparisons(_verdicts.judge(tuned, margin), options.sign, uses_ratios),
         **_all_runs(costs, options.sign, seed_of),
         "at_bound": (_EACH, [bool(x and x.is_open and not cut) for x, cut in valleys]),
@@ -60,8 +61,10 @@ def to_dataset(
         "without_power": (_EACH, [entry.without_power for entry in entries]),
         "is_rival": (_EACH, [entry.is_rival for entry in entries]),
     }
-    if SCOUT in records[names[0]]:
-        trained = [_faults.has_trained(x, rounding) for x in records.values()]
+    if clues.start is not None:
+        trained = [
+            _faults.has_trained(x, clues.start, rounding) for x in records.values()
+        ]
         variables["has_trained"] = _EACH, trained
     attrs = {
         "baseline": names[0],
@@ -70,27 +73,17 @@ def to_dataset(
         "steps": options.steps,
         "seed": options.seed,
         "max_runs": options.max_runs or 0,
-        "format_version": storage.TRIAL_FORMAT_VERSION,
+        "format_version": migrations.RESULT_VERSIONS["trial"],
+        "withheld": int(any(fault.spoils_trial for fault in faults)),
     }
+    attrs |= {"idle_leaves": "\n".join(clues.idle_leaves)} if clues.idle_leaves else {}
+    attrs |= {"hint": clues.hint} if clues.hint else {}
     coords = {"optimizer": names, "rival": names, "seed": np.arange(options.seeds)}
-    result = xr.Dataset(variables, coords, attrs | storage.versions())
-
-    verdicts = result["verdict"].values
-    best = next((i for i in rank(result) if verdicts[i] == "better"), 0)
-    withheld = bool(faults[best].text) or any(fault.spoils_trial for fault in faults)
-    result.attrs |= {"recommended": names[0 if withheld else best]}
-    return result.assign_attrs(withheld=int(withheld))
-
-
-def rank(result: xr.Dataset) -> np.ndarray:
-    """From best to worst: by diverged runs, then by the effect, then by the values."""
-    sign = -1 if result.attrs["maximize"] else 1
-    costs, effects = sign * result["value"].values, sign * result["effect"].values
-    return np.lexsort((np.median(costs, axis=1), effects, np.isinf(costs).sum(1)))
+    return advise(xr.Dataset(variables, coords, attrs | storage.versions()))
 
 
 def read_result(result: Any) -> xr.Dataset:
-    """A trial's result, with what its format may lack."""
+    """A trial's result in today's format, and with today's advice."""
     if not isinstance(result, xr.Dataset) or "pair_verdict" not in result:
         raise TypeError("result must be the dataset that trial returned.")
     names = list(np.ravel(result["optimizer"]))
@@ -99,20 +92,12 @@ def read_result(result: Any) -> xr.Dataset:
         raise ValueError(
             "result must keep its seeds, its baseline and its recommended optimizer."
         )
-    if result.attrs["format_version"] > 1:
-        return result
-    faults = np.where(result["has_trained"], "", _faults.UNTRAINED)
-    faults = np.where(result["learning_rate"] > 0, faults, _faults.DIVERGED)
-    withheld = bool(faults[names.index(result.attrs["recommended"])])
-    return result.assign(
-        fault=(_EACH, faults),
-        stopped_by=(_EACH, [""] * len(names)),
-        cut_short=(_EACH, [False] * len(names)),
-        is_rival=(_EACH, [False] * len(names)),
-    ).assign_attrs(maximize=0, max_runs=0, withheld=int(withheld))
+    return advise(migrations.trial_result(result))
 
 
-def _final_runs(records: dict[str, Records], options: Options) -> dict[str, Any]:
+def _final_runs(
+    records: dict[str, Records], options: Options, has_curves: bool
+) -> dict[str, Any]:
     """An optimizer that diverged at every rate has none, and gets stand-ins."""
     lost = Record(math.inf)
     rates, code, finals = [], [], []
@@ -136,7 +121,7 @@ def _final_runs(records: dict[str, Records], options: Options) -> dict[str, Any]
     if names := list({k: None for row in finals for x in row for k in x.metrics}):
         metrics = table(lambda x: [x.metrics.get(name, math.nan) for name in names])
         variables |= {"metrics": ((*_FINALS, "metric"), metrics), "metric": names}
-    if any(SCOUT in x for x in records.values()):
+    if has_curves:
         steps = curve_steps(options.steps)
         curves = table(
             lambda x: np.full(len(steps), math.inf) if x is lost else x.curve

@@ -10,7 +10,8 @@ import xarray as xr
 from powergrad_optax.experiments._judge.search import ROUNDS
 from powergrad_optax.experiments._runs.text import aligned
 from powergrad_optax.experiments._trial.options import MOST_SEEDS
-from powergrad_optax.experiments._trial.report.results import rank, read_result
+from powergrad_optax.experiments._trial.report.advice import find_collapses, rank
+from powergrad_optax.experiments._trial.report.results import read_result
 
 _MOST_DIGITS = 8
 _LOWERED = """The rate of {} was lowered, because runs near it diverged. If the rate was
@@ -38,7 +39,8 @@ def summary(result: xr.Dataset) -> str:
     result = read_result(result)
     way = "Higher" if result.attrs["maximize"] else "Lower"
     if result.attrs["withheld"]:
-        advice, rest, code = "No optimizer can be recommended.", [], ""
+        advice, code = "No optimizer can be recommended.", ""
+        rest = list(_after_no_advice(result))
     else:
         advice = " ".join([*_advise(result), *_credit_the_power(result)])
         rest = list(_explain_undecided(result))
@@ -77,8 +79,8 @@ def _interval(one: xr.Dataset) -> str:
     effect, low, high = (one[f"effect{end}"].item() for end in ("", "_low", "_high"))
     if one["verdict"].item() == "baseline":
         return ""
-    if np.isinf(one["value"]).any():
-        return "diverged"
+    if diverged := np.isinf(one["value"].values).sum():
+        return f"diverged on {diverged} of {one.sizes['seed']}"
     if math.isinf(effect) or (effect == 0 and one.attrs["scale"] == "ratio"):
         return "diverged" if one["verdict"] == "worse" else "the baseline diverged"
     tie = 1 if one.attrs["scale"] == "ratio" else 0
@@ -96,48 +98,45 @@ def _digits_to_tell_apart(numbers: Iterable[float], fewest: int) -> int:
 
 def _advise(result: xr.Dataset) -> Iterator[str]:
     baseline, winner = result.attrs["baseline"], result.attrs["recommended"]
-    names = result["optimizer"].values[rank(result)]
+    ranked = result.isel(optimizer=rank(result))
     rate = result["learning_rate"].sel(optimizer=winner).item()
     use = f'"{winner}" at a peak learning rate of {rate:.3g}'
-    if len(names) == 1:
+    if result.sizes["optimizer"] == 1:
         yield f"Use {use}."
         return
-    if winner == baseline:
-        yield f"Keep {use}: no other optimizer was shown to be better."
-    else:
+    if winner != baseline:
         yield f'Use {use}: it beats "{baseline}".'
-        yield from _doubt_the_mean(result, winner, baseline)
-    second = next(name for name in names if name != winner)
-    if names[0] != winner:
-        yield f'"{second}" had better values, but its lead is not established.'
-    elif second == baseline:
+        if not _has_better_median(result, winner, baseline):
+            yield "Unlike the medians, that verdict also counts the tuning rounds."
+    elif (result["verdict"] == "better").any():
+        yield f"Keep {use}: what beats it on a typical seed is not safe on all."
+    else:
+        yield f"Keep {use}: no other optimizer was shown to be better."
+    safe = ranked["optimizer"].values[np.isnan(find_collapses(ranked))]
+    if (second := next((name for name in safe if name != winner), None)) is None:
+        return
+    if second == baseline:
         yield "That is also the runner-up."
     elif _beats(result, winner, second):
         yield f'It beats the runner-up, "{second}".'
+    elif safe[0] == second and _has_better_median(result, second, winner):
+        yield f'"{second}" had better values, but was not shown to beat "{baseline}".'
     else:
         yield f'It was not shown to beat the runner-up, "{second}".'
 
 
-def _doubt_the_mean(result: xr.Dataset, winner: str, baseline: str) -> Iterator[str]:
-    """The judge lets no single seed decide, so it passes over a rare collapse."""
-    values = result["value"].sel(optimizer=[winner, baseline]).values
-    sign = -1 if result.attrs["maximize"] else 1
-    if not np.isfinite(values).all():
-        return
-    costs = sign * (np.log(values) if result.attrs["scale"] == "ratio" else values)
-    if costs[0].mean() > costs[1].mean():
-        yield (
-            "It does so on a typical seed, but not on the mean of the final seeds: its"
-            f" worst value was {values[0, costs[0].argmax()]:.4g}."
-        )
+def _has_better_median(result: xr.Dataset, name: str, rival: str) -> bool:
+    mine, theirs = np.median(result["value"].sel(optimizer=[name, rival]), axis=1)
+    return mine > theirs if result.attrs["maximize"] else mine < theirs
 
 
 def _credit_the_power(result: xr.Dataset) -> Iterator[str]:
     ranked = result.isel(optimizer=rank(result))
     names, plains = ranked["optimizer"].values, ranked["without_power"].values
-    has_won = (plains != "") & (ranked["verdict"].values == "better")
+    is_better = (plains != "") & (ranked["verdict"].values == "better")
+    has_won = is_better & np.isnan(find_collapses(ranked))
     if not has_won.any():
-        if any(plains):
+        if any(plains) and not is_better.any():
             yield "The power was not shown to help here."
         return
     best, plain = names[has_won][0], plains[has_won][0]
@@ -168,28 +167,39 @@ def _qualify(result: xr.Dataset) -> Iterator[str]:
             f'"{names[i]}" diverged on {diverged[i]} of {seeds} seeds, so a lower rate'
             f" may be safer.{_credit_other_seeds(result, names[i])}"
         )
+    collapses = find_collapses(result)
+    for i in np.flatnonzero(np.isfinite(collapses)):
+        yield (
+            f'"{names[i]}" is not advised, because it collapsed: one of its runs ended'
+            f" at {collapses[i]:.4g}, against a median of {np.median(values[i]):.4g}."
+            " A lower rate or gradient clipping may steady it."
+        )
     for error in dict.fromkeys(filter(None, errors)):
         yield (
             f"Some runs of {_quote(names[errors == error])} count as diverged, because"
             f" a runtime check stopped them: {error}"
         )
     rounds = result["tuning_value"].sel(tuning_seed=slice(1, ROUNDS)).values
-    has_rounds, is_sound = "run_value" in result, diverged == 0  # Format 1 had none.
+    is_sound, has_valley = diverged == 0, result["has_valley"].values
     is_cut, at_bound = result["cut_short"].values, result["at_bound"].values
-    has_valley = np.asarray(result.get("has_valley", True))
     notes = {
-        _LOWERED: has_rounds & is_sound & np.isinf(rounds).any((1, 2)),
+        _LOWERED: is_sound & np.isinf(rounds).any((1, 2)),
         _CUT_SHORT: is_cut,
         _AT_BOUND: at_bound & (faults == ""),
         _NO_VALLEY: ~(has_valley | is_cut | at_bound) & (faults == ""),
         _SAME_SEEDS: is_sound & (values == values[:, :1]).all(1),
     }
     yield from (note.format(_quote(names[x])) for note, x in notes.items() if x.any())
-    if trusted := result.attrs.get("trusted_runs"):
+    if leaves := result.attrs.get("idle_leaves", "").splitlines():
+        more = [f"{len(leaves) - 5} more leaves"] * (len(leaves) > 5)
         yield (
-            f"{trusted} of the runs came from the checkpoint and were taken on trust:"
-            " they hold only if train, the factories and the schedule are unchanged."
+            f"The gradient of {_join([f'init(key){x}' for x in leaves[:5]] + more)} was"
+            " exactly zero, at the start and after some training. If that is not meant,"
+            " look for argmax, round or stop_gradient in the loss. State that a loop"
+            " updates, such as running statistics, needs an NNX module or trial_loop."
         )
+    if "hint" in result.attrs and (any(faults) or diverged.any()):
+        yield result.attrs["hint"]
 
 
 def _credit_other_seeds(result: xr.Dataset, name: str) -> str:
@@ -215,7 +225,7 @@ def _explain_undecided(result: xr.Dataset) -> Iterator[str]:
     if unbounded := [name for name, gain in gains.items() if not gain]:
         yield f"No gain is ruled out for {_quote(unbounded)}."
     if (needed > 0).any():
-        # The least that would decide fails half the time.
+        # With just enough seeds, chance would leave half of the trials undecided.
         more = max(2 * result.sizes["seed"], math.ceil(1.5 * np.nanmax(needed)))
         more = min(more, MOST_SEEDS)
         call = f"seeds={more}"
@@ -226,8 +236,32 @@ def _explain_undecided(result: xr.Dataset) -> Iterator[str]:
             f" {call}: given the same checkpoint folder in both calls, only the new"
             " seeds run."
         )
-    elif len(names) and not result["cut_short"].any():
-        yield "More seeds are unlikely to decide."
+    elif (result["verdict"] == "undecided").any():
+        yield _another_way_to_decide(result)
+
+
+def _another_way_to_decide(result: xr.Dataset) -> str:
+    is_open = np.isin(result["verdict"], ["baseline", "undecided"])
+    rest, keep = result.isel(optimizer=is_open), result.attrs["recommended"]
+    if rest["cut_short"].any():
+        return "To decide the rest, call again with a higher max_runs."
+    if not rest["has_valley"].all():
+        step = "call again with a learning_rate beyond the rates that were tried"
+    elif np.isinf(rest["value"]).any():
+        step = "add gradient clipping or a longer warm-up to what diverged"
+    else:
+        step = "try more steps, or judge on a value with less noise"
+    return f'More seeds are unlikely to decide. Go on with "{keep}", or {step}.'
+
+
+def _after_no_advice(result: xr.Dataset) -> Iterator[str]:
+    """A fault names its own remedy. Without one, the baseline was unsteady."""
+    if any(result["fault"].values):
+        return
+    ranked = result.isel(optimizer=rank(result))
+    steady = ranked["optimizer"].values[np.isnan(find_collapses(ranked))]
+    other = f' Or take "{steady[0]}", which was steady.' if len(steady) else ""
+    yield f"Add gradient clipping or a longer warm-up, and call again.{other}"
 
 
 def _largest_gain(one: xr.Dataset) -> str:

@@ -1,0 +1,86 @@
+"""The default target is for a minimum of 0, and is refused for any lower one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from powergrad_optax.experiments import sweep
+from tests.experiments.common import bowl
+
+
+def descend(objective, rate, starts, **options):
+    sgd, grid = {"sgd": optax.sgd}, {"learning_rate": rate}
+    return sweep(objective, sgd, grid, starts, **{"steps": 300} | options).squeeze()
+
+
+def slope(p):
+    return jnp.tanh(p[0])
+
+
+@pytest.mark.parametrize(
+    ("objective", "rate", "starts"),
+    [
+        (lambda p: bowl(p) - 50, 1e-9, [[1.0], [9.0]]),
+        (lambda p: bowl(p) - 50, 0.25, [[9.0], [8.0]]),
+        (slope, 5e-5, [[0.01], [0.012]]),
+        (lambda p: bowl(p["a"]) - 0.01, 1e-3, {"a": np.full((2, 9), 0.05)}),
+        (lambda p: jnp.log(p[0]) + 1, 1, [[1.0]]),
+    ],
+    ids=["at a start", "in a run", "downhill", "downhill in a tree", "minus infinity"],
+)
+def test_a_lower_minimum_is_refused_unless_a_target_is_given(objective, rate, starts):
+    with pytest.raises(ValueError, match=r"(?s)falls to -.*Pass a target"):
+        descend(objective, rate, starts)
+    assert (descend(objective, rate, starts, target=1e-4)["final_value"] < 1e-4).any()
+
+
+def checked(p):
+    def check(p):
+        assert p[0] > 0
+
+    jax.debug.callback(check, p)
+    return bowl(p)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        bowl,
+        lambda p: bowl(p) - 5e-5,
+        lambda p: jnp.sqrt(p[0]) ** 4,
+        lambda p: jnp.where(p[0] > -0.1, bowl(p), -1),
+        checked,
+    ],
+    ids=["bowl", "within the target", "NaN below", "beyond a rise", "an error below"],
+)
+def test_a_minimum_of_zero_runs_as_with_that_target(objective):
+    starts = [[0.5], [0.7]]
+    result = descend(objective, 0.05, starts)
+    assert (result["outcome"] == "converged").all()
+    assert result.identical(descend(objective, 0.05, starts, target=1e-4))
+
+
+def test_the_refusal_comes_before_the_slow_runs_end():
+    with pytest.raises(ValueError, match="falls to"):
+        descend(slope, [5e-5, 0], [[0.01]], steps=2 * 10**9)
+
+
+def test_a_checkpoint_is_checked_and_kept(tmp_path):
+    options = {"starts": [[0.01]], "checkpoint": tmp_path}
+    first = descend(slope, 5e-5, target=1e-4, **options)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(ValueError, match="falls to"):
+        descend(slope, 5e-5, **options)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert descend(slope, 5e-5, target=1e-4, **options).identical(first)
+
+
+def test_on_a_mesh_with_args():
+    mesh, starts = (
+        jax.sharding.Mesh(jax.devices()[:3], "x"),
+        np.full((7, 1), 0.012, "f"),
+    )
+    with pytest.raises(ValueError, match="falls to"):
+        descend(lambda p, a: slope(a * p), 5e-5, starts, mesh=mesh, args=np.ones(1))
