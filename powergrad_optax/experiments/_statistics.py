@@ -109,6 +109,11 @@ def compare(
         within T and before the other.
     """
     a, b = _select(result, first), _select(result, second)
+    if "start_point" in result and (abs(a["start_point"] - b["start_point"]) > 0).any():
+        raise ValueError(
+            "The two come from sweeps of different starts, so their runs cannot be"
+            " paired. Sweep both from the same starts, or use converged_fraction."
+        )
     if within is None:
         within = _common_steps(a, b)
     hits_a, hits_b = converged_within(a, within), converged_within(b, within)

@@ -27,8 +27,16 @@ def slope(p):
         (slope, 5e-5, [[0.01], [0.012]]),
         (lambda p: bowl(p["a"]) - 0.01, 1e-3, {"a": np.full((2, 9), 0.05)}),
         (lambda p: jnp.log(p[0]) + 1, 1, [[1.0]]),
+        (lambda p: -jnp.exp(-bowl(p)), 0.1, [[6.0, -6.0]]),
     ],
-    ids=["at a start", "in a run", "downhill", "downhill in a tree", "minus infinity"],
+    ids=[
+        "at a start",
+        "in a run",
+        "downhill",
+        "downhill in a tree",
+        "minus infinity",
+        "beyond a plateau",
+    ],
 )
 def test_a_lower_minimum_is_refused_unless_a_target_is_given(objective, rate, starts):
     with pytest.raises(ValueError, match=r"(?s)falls to -.*Pass a target"):

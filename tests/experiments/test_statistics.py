@@ -86,6 +86,15 @@ def test_merged_sweeps_of_different_lengths_are_compared_within_the_shorter():
         best_learning_rate(xr.concat(rates, "learning_rate", data_vars="minimal"), 5)
 
 
+def test_runs_from_different_starts_are_not_paired():
+    parts = [
+        sweep(bowl, {name: optax.sgd}, {"learning_rate": 0.25}, [[start]], 10)
+        for name, start in [("a", 1.0), ("b", 100.0)]
+    ]
+    with pytest.raises(ValueError, match="different starts"):
+        compare(xr.concat(parts, "optimizer", data_vars="all"), "a", "b")
+
+
 def test_runs_that_were_never_made_are_in_no_count():
     few = result_of([[[3, NEVER], [9, 9]]]).assign_coords(start=[0, 1])
     many = result_of([[[5, 5, 5, NEVER]] * 3]).assign_coords(start=range(4))

@@ -135,6 +135,13 @@ def test_a_schedule_that_has_not_ended_is_refused():
 
     with pytest.raises(ValueError, match=r"\['slow'\] .* step 15 of .* 60.*MultiSteps"):
         told(optimizers={"in step": in_step, "slow": accumulated})
+
+    def partly(learning_rate):
+        parts = {"w": accumulated(learning_rate), "rest": optax.sgd(learning_rate)}
+        return optax.partition(parts, {"w": "w"})
+
+    with pytest.raises(ValueError, match="MultiSteps"):
+        told(optimizers={"partly": partly})
     for changes in (
         {"optimizers": {"in step": in_step}},
         {"optimizers": {"slow": accumulated}, "schedule": constant},

@@ -13,6 +13,7 @@ from matplotlib import pyplot
 import powergrad_optax as pg
 from powergrad_optax import experiments
 from powergrad_optax.experiments._trial import optimizers
+from tests.experiments.loops import arm, bowl, loop
 from tests.experiments.trials import FIXTURES, small_trial
 
 INF = math.inf
@@ -145,6 +146,8 @@ CASES = [
         {},
         ["No optimizer can", "diverged on 5 of 5 seeds", "gradient clipping"],
     ),
+    ((hard(1),), {}, ["No optimizer can", "it collapsed", "gradient clipping"]),
+    ((-5, lambda n: 0 if n == 12 else -9), {}, ['Keep "adam"', "it collapsed"]),
     ((2, 2), {}, ['Go on with "adam", or try more steps']),
 ]
 
@@ -157,6 +160,30 @@ def test_the_advice(result_of, levels, options, phrases):
     assert ("tx = " in text) == ("No optimizer can" not in text)
     assert ("better median" in text) == any("better median" in x for x in phrases)
     assert ("rivals=True" in text) == ("call again with rivals=True" in phrases)
+
+
+@pytest.mark.parametrize(("noise", "digits"), [(0.01, 9), (0.004, 2), (0.3, 9)])
+def test_the_usual_noise_of_seeds_is_no_collapse(result_of, noise, digits):
+    rng = np.random.default_rng(0)
+
+    def level(usual):
+        return lambda n: round(usual * rng.lognormal(0, noise), digits)
+
+    for _ in range(10):
+        result = result_of(level(1), level(0.98), level(1))
+        assert "collapsed" not in experiments.summary(result)
+
+
+def test_a_steady_optimizer_is_offered_though_another_has_a_fault():
+    hard_seed = loop()["run_seed"][0].dropna("run").values[-1]
+
+    def train(tx, seed):
+        is_hard = (tx[0], seed) == (1, hard_seed)
+        return math.nan if tx[0] == 3 else bowl(tx, seed) * (1e4 if is_hard else 1)
+
+    result = loop(train, optimizers={"a": arm(1), "b": arm(2), "c": arm(3)})
+    assert result.attrs["withheld"]
+    assert 'Or take "b"' in " ".join(experiments.summary(result).split())
 
 
 def test_only_a_better_median_is_called_better_values(result_of):

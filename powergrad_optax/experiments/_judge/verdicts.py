@@ -20,7 +20,7 @@ CLIP = 3  # No gap counts for more than this many times the median gap.
 FINALS_CORRELATION = 0.1  # The final seeds share one rate, and so its error.
 REPEATS = 1 / 3  # Final seeds with less of the rounds' spread count as one run.
 CURVE_ERRORS = 1.5  # The true curve may lie so many standard errors below the fit.
-RATE_ERROR = 0.05  # In decades. No rate is known more closely than the rounds vary it.
+RATE_ERROR = 0.04  # In decades. No rate is known more closely than the rounds vary it.
 _MOST_SEEDS = 1000
 
 

@@ -25,7 +25,7 @@ class _Default(float):
 
 DEFAULT_TARGET = _Default(1e-4)
 # We go as far as the slope would need to reach this value, in strides that double.
-_AIM, _STRIDES = -1e-3, 20
+_AIM, _MOST_STRIDES = -1e-3, 64
 
 
 class BelowZeroError(ValueError):
@@ -82,21 +82,30 @@ def _descend(traced: traces.Trace, point: jax.Array, data: Any, args: Any) -> ja
     like = jax.tree.leaves(traced.arguments[0])
     ends = np.cumsum([x.size for x in like])[:-1]
 
-    def stride(state: Any) -> Any:
-        i, _, move, ceiling, lowest = state
-        parts = zip(jnp.split(point - move, ends), like, strict=True)
+    def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        parts = zip(jnp.split(point, ends), like, strict=True)
         there = [part.reshape(x.shape).astype(x.dtype) for part, x in parts]
         value, grad = traces.call(traced, there, args, data=data)
-        slope = jnp.hstack(
-            [x.ravel().astype(point.dtype) for x in jax.tree.leaves(grad)]
-        )
-        first = (value - _AIM) * 2.0**-_STRIDES * slope / jnp.sum(slope**2)
-        move = jnp.where(i == 0, first, 2 * move)
-        ceiling = jnp.where(i == 0, value + float(DEFAULT_TARGET), ceiling)
-        goes_on = (i <= _STRIDES) & (value <= ceiling) & jnp.isfinite(move).all()
+        slopes = [x.ravel().astype(point.dtype) for x in jax.tree.leaves(grad)]
+        return value, jnp.hstack(slopes)
+
+    def set_out(value: jax.Array, slope: jax.Array) -> tuple[jax.Array, ...]:
+        """The first move, the longest, and the value at which to give up."""
+        way = slope / abs(slope).max()  # On a plateau, its square would underflow.
+        reach = (value - _AIM) / jnp.sum(way * slope)
+        first = jnp.minimum(reach * 2.0**-20, (1 + abs(point).max()) * 2.0**-10)
+        return first * way, reach, value + float(DEFAULT_TARGET)
+
+    def stride(state: Any) -> Any:
+        i, _, (move, reach, ceiling), lowest = state
+        value, slope = at(point - move)
+        pairs = zip(set_out(value, slope), (2 * move, reach, ceiling), strict=True)
+        move, reach, ceiling = (jnp.where(i == 0, *pair) for pair in pairs)
+        is_near = jnp.isfinite(move).all() & (abs(move).max() < 2 * reach)
+        goes_on = (i < _MOST_STRIDES) & (value <= ceiling) & is_near
         move = jnp.where(goes_on, move, 0)
-        return i + 1, goes_on, move, ceiling, jnp.fmin(lowest, value)
+        return i + 1, goes_on, (move, reach, ceiling), jnp.fmin(lowest, value)
 
     high = jnp.array(np.inf, point.dtype)
-    start = np.int32(0), np.True_, jnp.zeros_like(point), high, high
+    start = np.int32(0), np.True_, (jnp.zeros_like(point), high, high), high
     return jax.lax.while_loop(lambda state: state[1], stride, start)[-1]

@@ -50,10 +50,11 @@ class Model:
             return arrays._replace(carried=[now[path] for path in self.places.carried])
         if self._is_altered(built):
             raise ValueError(
-                "The loss changes a plain attribute of the model, as eval() does, or"
-                " adds to it, as sow does. trial carries only the arrays that init made"
-                " from step to step. Make the change in init, keep what changes in an"
-                " nnx.Variable, remove what is sown with nnx.pop, or use trial_loop."
+                "The loss changes a plain attribute of the model, as train() and eval()"
+                " may, or adds to it, as sow does. trial carries only the arrays that"
+                " init made from step to step. Make the change in init, keep what"
+                " changes in an nnx.Variable, remove what is sown with nnx.pop, or use"
+                " trial_loop."
             )
         now = _by_path(_nnx().split(built)[1])
         is_array = {*self.places.trained, *self.places.carried}

@@ -38,15 +38,16 @@ def require_ends(options: Options, traced: Traced) -> None:
 
 
 def _count_reached(factory: Factory, name: str, steps: int, traced: Traced) -> int:
-    """Where the optimizer would read its schedule next, when a run ends.
+    """Where the optimizer would read its schedule next, in its slowest part.
 
     It gets made-up gradients. Only its counters are used, so XLA computes nothing else.
     """
-    like, counts = traced.optimizers[name].init.result, []
+    like, readers = traced.optimizers[name].init.result, []
 
     def build(is_watched: Any) -> optax.GradientTransformationExtraArgs:
         def schedule(count: Any) -> jax.Array:
             if isinstance(count, jax.core.Tracer):
+                readers.append(counts := [])
                 report = lambda: jax.debug.callback(counts.append, count)  # noqa: E731
                 jax.lax.cond(is_watched, report, lambda: None)
             return jnp.asarray(1e-3)
@@ -67,6 +68,6 @@ def _count_reached(factory: Factory, name: str, steps: int, traced: Traced) -> i
 
     jax.jit(run)()
     jax.effects_barrier()
-    if not (seen := sorted(set(map(int, counts)))):
-        return steps
-    return 2 * seen[-1] - seen[-2] if len(seen) > 1 else seen[-1] + 1
+    seen = [sorted(set(map(int, counts))) for counts in readers if counts]
+    ends = (2 * x[-1] - x[-2] if len(x) > 1 else x[-1] + 1 for x in seen)
+    return min(ends, default=steps)

@@ -3,11 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from powergrad_optax.experiments._judge.search import ROUNDS
+from powergrad_optax.experiments._judge.search import ROUNDS, noise_level
 
-# A run has collapsed if it is worse than a rival's worst by this ratio, or by so many
-# times the lead that its own median has over that run.
-COLLAPSE_RATIO, COLLAPSE_LEADS = 3, 5
+# A run has collapsed if it lies so many median absolute deviations above its median,
+_DEVIATIONS = 10
+# and is worse than a rival's worst run by this ratio, or this share of training's gain.
+_RATIO, _SHARE = 3, 0.25
 _NEAR = 1.25  # Rounds within this factor below the advised rate speak for it too.
 
 
@@ -38,36 +39,31 @@ def find_collapses(result: xr.Dataset) -> np.ndarray:
     and the baseline against each of the others.
     """
     sign, baseline = -1 if result.attrs["maximize"] else 1, _baseline(result)
-    finals, rates = sign * result["value"].values, result["rate"].values
-    seeds = result["tuning_seed"].values
-    rounds = sign * result["tuning_value"].values[..., (seeds >= 1) & (seeds <= ROUNDS)]
-    tried = np.hstack([result["tuning_value"].values.ravel(), sign * finals.ravel()])
+    finals, tuning = sign * result["value"].values, sign * result["tuning_value"].values
+    rates, seeds = result["rate"].values, result["tuning_seed"].values
+    rounds = tuning[..., (seeds >= 1) & (seeds <= ROUNDS)]
+    tried = np.hstack([tuning.ravel(), finals.ravel()])
     has_one_sign = not {-1, 1} <= set(np.sign(tried[np.isfinite(tried)]))
-    found = np.full(len(finals), np.nan)
-    for i, rate in enumerate(result["learning_rate"].values):
-        median, near = np.median(finals[i]), (rates <= rate) & (rates * _NEAR >= rate)
-        for j in range(len(finals)) if i == baseline else [baseline]:
-            for mine, theirs in (
-                (_worst(rounds[i, near]), _worst(finals[j], rounds[j])),
-                (_worst(finals[i]), _worst(finals[j])),
-            ):
-                if j != i and _is_far_worse(mine, median, theirs, has_one_sign):
-                    found[i] = mine
-    return sign * np.where(np.isinf(finals).any(1), np.inf, found)
-
-
-def _is_far_worse(cost: float, median: float, rival: float, has_one_sign: bool) -> bool:
-    """Than both the rival's worst cost and the optimizer's own median.
-
-    A ratio means something only for values that never cross zero.
-    """
-    usual, lead = max(median, rival), abs(rival - median)
-    if not -np.inf < usual < cost:
-        return False
-    if cost - usual > COLLAPSE_LEADS * lead:
-        return True
-    low, high = sorted([abs(cost), abs(usual)])
-    return has_one_sign and high > COLLAPSE_RATIO * low
+    found = np.where(np.isinf(finals).any(1), np.inf, np.nan)
+    sound = np.flatnonzero(np.isfinite(finals).any(1))
+    for i in np.flatnonzero(np.isnan(found)):
+        rate, median = result["learning_rate"].values[i], np.median(finals[i])
+        near = rounds[i, (rates <= rate) & (rates * _NEAR >= rate)]
+        noise = noise_level([*finals[i], *rounds[i].ravel()], _DEVIATIONS)
+        gain = tuning[i][np.isfinite(tuning[i])][0] - median  # Over the lowest rate.
+        rivals = [j for j in sound if j != i and baseline in (i, j)]
+        for mine, theirs in (
+            (_worst(near), [_worst(finals[j], rounds[j]) for j in rivals]),
+            (_worst(finals[i]), [_worst(finals[j]) for j in rivals]),
+        ):
+            usual = max(median, min(theirs, default=median))
+            low, high = sorted([abs(mine), abs(usual)])
+            is_far = mine - usual > _SHARE * gain or (
+                has_one_sign and high > _RATIO * low
+            )
+            if mine > max(noise, usual) and is_far:
+                found[i] = mine
+    return sign * found
 
 
 def _worst(*costs: np.ndarray) -> float:

@@ -255,11 +255,13 @@ def _another_way_to_decide(result: xr.Dataset) -> str:
 
 
 def _after_no_advice(result: xr.Dataset) -> Iterator[str]:
-    """A fault names its own remedy. Without one, the baseline was unsteady."""
-    if any(result["fault"].values):
-        return
+    """For a baseline that was unsteady. A fault names its own remedy."""
     ranked = result.isel(optimizer=rank(result))
-    steady = ranked["optimizer"].values[np.isnan(find_collapses(ranked))]
+    names, is_steady = ranked["optimizer"].values, np.isnan(find_collapses(ranked))
+    is_sound = ranked["fault"].values == ""
+    if result.attrs["baseline"] not in names[is_sound & ~is_steady]:
+        return
+    steady = names[is_sound & is_steady]
     other = f' Or take "{steady[0]}", which was steady.' if len(steady) else ""
     yield f"Add gradient clipping or a longer warm-up, and call again.{other}"
 
