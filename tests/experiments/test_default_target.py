@@ -7,6 +7,7 @@ import optax
 import pytest
 
 from powergrad_optax.experiments import sweep
+from powergrad_optax.experiments._sweep.signs import is_never_negative
 from tests.experiments.common import bowl
 
 
@@ -49,7 +50,7 @@ def checked(p):
         assert p[0] > 0
 
     jax.debug.callback(check, p)
-    return bowl(p)
+    return p @ p
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,7 @@ def checked(p):
     [
         bowl,
         lambda p: bowl(p) - 5e-5,
-        lambda p: jnp.sqrt(p[0]) ** 4,
+        lambda p: p[0] * jnp.sqrt(p[0]) ** 2,
         lambda p: jnp.where(p[0] > -0.1, bowl(p), -1),
         checked,
     ],
@@ -68,6 +69,25 @@ def test_a_minimum_of_zero_runs_as_with_that_target(objective):
     result = descend(objective, 0.05, starts)
     assert (result["outcome"] == "converged").all()
     assert result.identical(descend(objective, 0.05, starts, target=1e-4))
+
+
+@pytest.mark.parametrize(
+    ("objective", "is_shown"),
+    [
+        (lambda p: jnp.mean((p - 1) ** 2) + 3 * abs(p[0]), True),
+        (lambda p: jnp.log1p(jnp.linalg.norm(p)) + jnp.sum(p * p), True),
+        (lambda p: bowl(p) - 1, False),
+        (lambda p: bowl(p) / -2, False),
+        (lambda p: p[0] * p[1], False),
+        (lambda p: jnp.sum(p**3), False),
+        (lambda p: jnp.log(bowl(p)), False),
+        (lambda p: bowl(1j * p).real, False),
+        (lambda p: jax.jit(lambda p: (bowl(p), p[0]))(p)[1], False),
+    ],
+)
+def test_only_what_cannot_be_negative_goes_unchecked(objective, is_shown):
+    jaxpr = jax.make_jaxpr(jax.value_and_grad(objective))(jnp.ones(2)).jaxpr
+    assert is_never_negative(jaxpr) == is_shown
 
 
 def test_the_refusal_comes_before_the_slow_runs_end():

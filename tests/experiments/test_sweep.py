@@ -124,7 +124,6 @@ def test_one_compilation_for_numbers_and_one_for_each_flag():
                 grid,
                 np.ones((3, 2), "f"),
                 5,
-                1e-4,
                 chunk_size=4,
             )
         return len(events)

@@ -50,7 +50,7 @@ def run_chunks(
     with thread_pool(plan.workers, plan.threads, work, progress) as pool:
 
         def check(points: np.ndarray, values: np.ndarray) -> None:
-            floor.require_floor(descend.result, points, values)
+            floor.require_floor(probe.result, points, values)
 
         def compute(chunk: Chunk) -> None:
             rows = rows_of(plan, chunk)
@@ -64,8 +64,8 @@ def run_chunks(
         # This thread lowers each program while the others compile the ones before.
         for number in range(len(plan.jobs)) if todo else ():
             pool.submit(prepare(plan, number))
-        if checks_floor := plan.problem.settings.checks_floor:
-            descend = pool.submit(floor.compile_descent, plan)
+        if checks_floor := floor.needs_check(plan):
+            probe = pool.submit(floor.compile_probe, plan)
             for rows in (rows_of(plan, x) for x in mine if x.name in saved):
                 check(columns["final_point"][rows], columns["final_value"][rows])
                 floor.require_above(

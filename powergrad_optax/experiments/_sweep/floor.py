@@ -5,7 +5,6 @@ negative value. We therefore also look downhill from where it stopped.
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from powergrad_optax.experiments._runs import programs, traces
-from powergrad_optax.experiments._sweep import program
+from powergrad_optax.experiments._sweep import program, signs
 from powergrad_optax.experiments._sweep.objective import value_dtype
 from powergrad_optax.experiments._sweep.plan import Plan, block_width
 
@@ -34,9 +33,14 @@ class BelowZeroError(ValueError):
         return str(self).splitlines()[0]
 
 
-class Descent(NamedTuple):
-    width: int
-    lowest: Callable[[np.ndarray], Any]  # The lowest value seen below each point.
+class Probe(NamedTuple):
+    width: int  # It takes blocks of so many points.
+    value_and_slope: Callable[[np.ndarray], Any]
+
+
+def needs_check(plan: Plan) -> bool:
+    jaxpr = plan.objective.value_and_grad.jaxpr
+    return plan.problem.settings.checks_floor and not signs.is_never_negative(jaxpr)
 
 
 def require_above(values: Any) -> None:
@@ -51,61 +55,66 @@ def require_above(values: Any) -> None:
 
 
 def require_floor(
-    get_descent: Callable[[], Descent], points: np.ndarray, values: np.ndarray
+    get_probe: Callable[[], Probe], points: np.ndarray, values: np.ndarray
 ) -> None:
     """Looks below each run that has converged, and below the best of the others."""
     is_sound = np.isfinite(points).all(1) & (values < np.inf)
     points, values = points[is_sound], values[is_sound]
     require_above(values)
-    width, lowest = get_descent()
-    order = np.argsort(values)[: max(width, np.sum(values < DEFAULT_TARGET))]
-    for first in range(0, len(order), width):
-        block, found = points[np.resize(order[first : first + width], width)], ()
-        with contextlib.suppress(Exception):  # No run went there, so it may well fail.
-            found = np.asarray(lowest(block))
-        require_above(found)
+    probe = get_probe()
+    order = np.argsort(values)[: max(probe.width, np.sum(values < DEFAULT_TARGET))]
+    if len(order):
+        _look_downhill(probe, points[order])
 
 
-def compile_descent(plan: Plan) -> Descent:
-    traced, dtype = plan.objective.value_and_grad, value_dtype(plan.problem.points)
-    leaves = jax.tree.leaves(traced.arguments[0])
-    width = min(block_width(plan, job) for job in plan.jobs)
-    points = jax.ShapeDtypeStruct((width, sum(x.size for x in leaves)), dtype)
-    function = jax.vmap(functools.partial(_descend, traced), (0, None, None))
-    made = program.over_runs(function, plan.workers, points, plan.data, plan.args)
-    executable = programs.prepare(made)()
-    return Descent(width, lambda block: executable(block, plan.data, plan.args))
-
-
-def _descend(traced: traces.Trace, point: jax.Array, data: Any, args: Any) -> jax.Array:
+@np.errstate(all="ignore")
+def _look_downhill(probe: Probe, points: np.ndarray) -> None:
     """It stops once the function rises, and so crosses no pole or edge of a domain."""
-    like = jax.tree.leaves(traced.arguments[0])
-    ends = np.cumsum([x.size for x in like])[:-1]
+    values, slopes = _evaluate(probe, points)
+    ways = slopes / abs(slopes).max(
+        1, keepdims=True
+    )  # On a plateau, squares underflow.
+    reach = (values - _AIM) / (ways * slopes).sum(1)
+    stride = np.minimum(reach, 1 + abs(points).max(1)) / 256
+    going = np.flatnonzero(stride > 0)
+    for _ in range(_MOST_STRIDES):
+        if not len(going):
+            return
+        there = points[going] - stride[going, None] * ways[going]
+        require_above(found := _evaluate(probe, there)[0])
+        has_risen = ~(found <= values[going] + DEFAULT_TARGET)
+        going, stride = going[~has_risen & (stride[going] < reach[going])], 2 * stride
 
-    def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        parts = zip(jnp.split(point, ends), like, strict=True)
+
+def _evaluate(probe: Probe, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    blocks = np.resize(
+        points, (-(-len(points) // probe.width), probe.width, points.shape[1])
+    )
+    values, slopes = np.full_like(blocks[..., 0], np.nan), np.full_like(blocks, np.nan)
+    for i, block in enumerate(blocks):
+        with contextlib.suppress(Exception):  # No run went there, so it may well fail.
+            values[i], slopes[i] = probe.value_and_slope(block)
+    return values.ravel()[: len(points)], np.vstack(slopes)[: len(points)]
+
+
+def compile_probe(plan: Plan) -> Probe:
+    traced, dtype = plan.objective.value_and_grad, value_dtype(plan.problem.points)
+    like = jax.tree.leaves(traced.arguments[0])
+    ends = np.cumsum([x.size for x in like])
+
+    def at(point: jax.Array, data: Any, args: Any) -> tuple[jax.Array, jax.Array]:
+        parts = zip(jnp.split(point, ends[:-1]), like, strict=True)
         there = [part.reshape(x.shape).astype(x.dtype) for part, x in parts]
         value, grad = traces.call(traced, there, args, data=data)
-        slopes = [x.ravel().astype(point.dtype) for x in jax.tree.leaves(grad)]
-        return value, jnp.hstack(slopes)
+        return value, jnp.hstack(
+            [x.ravel().astype(dtype) for x in jax.tree.leaves(grad)]
+        )
 
-    def set_out(value: jax.Array, slope: jax.Array) -> tuple[jax.Array, ...]:
-        """The first move, the longest, and the value at which to give up."""
-        way = slope / abs(slope).max()  # On a plateau, its square would underflow.
-        reach = (value - _AIM) / jnp.sum(way * slope)
-        first = jnp.minimum(reach * 2.0**-20, (1 + abs(point).max()) * 2.0**-10)
-        return first * way, reach, value + float(DEFAULT_TARGET)
-
-    def stride(state: Any) -> Any:
-        i, _, (move, reach, ceiling), lowest = state
-        value, slope = at(point - move)
-        pairs = zip(set_out(value, slope), (2 * move, reach, ceiling), strict=True)
-        move, reach, ceiling = (jnp.where(i == 0, *pair) for pair in pairs)
-        is_near = jnp.isfinite(move).all() & (abs(move).max() < 2 * reach)
-        goes_on = (i < _MOST_STRIDES) & (value <= ceiling) & is_near
-        move = jnp.where(goes_on, move, 0)
-        return i + 1, goes_on, (move, reach, ceiling), jnp.fmin(lowest, value)
-
-    high = jnp.array(np.inf, point.dtype)
-    start = np.int32(0), np.True_, (jnp.zeros_like(point), high, high), high
-    return jax.lax.while_loop(lambda state: state[1], stride, start)[-1]
+    width = min(block_width(plan, job) for job in plan.jobs)
+    points, function = (
+        jax.ShapeDtypeStruct((width, ends[-1]), dtype),
+        jax.vmap(at, (0, None, None)),
+    )
+    made = program.over_runs(function, plan.workers, points, plan.data, plan.args)
+    executable = programs.prepare(made)()
+    return Probe(width, lambda block: executable(block, plan.data, plan.args))
