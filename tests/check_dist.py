@@ -34,7 +34,7 @@ def commit_checkout(repository):
         subprocess.run([*git, *command.split()], cwd=ROOT, check=True)
 
 
-def try_install(url, folder):
+def try_install(url, folder, with_extra):
     def run(program, *args, check=True):
         command = [folder / "bin" / program, *args]
         return subprocess.run(
@@ -51,6 +51,8 @@ def try_install(url, folder):
     run("python", "-c", re.search(r"```python\n(.*?)```", readme, re.S)[1])
     refused = run("powergrad", "reproduce", check=False)
     assert refused.returncode == 1 and "[experiments]" in refused.stderr, refused
+    if not with_extra:
+        return
     run(
         "pip",
         "install",
@@ -58,8 +60,8 @@ def try_install(url, folder):
         "--no-compile",
         f"powergrad-optax[experiments] @ {url}",
     )
-    run("powergrad", "reproduce", "--quick")
-    assert (folder / "powergrad-reproduce" / "figure-3.png").exists()
+    run("powergrad", "sweep", "v3", "--optimizers", "h-adam", "--steps", "100")
+    assert {x.suffix for x in folder.glob("powergrad-sweep/v3.*")} == {".nc", ".png"}
 
 
 if __name__ == "__main__":
@@ -67,7 +69,7 @@ if __name__ == "__main__":
     check_contents(wheel, sdist)
     with tempfile.TemporaryDirectory() as outside:
         commit_checkout(repository := Path(outside, "repository"))
-        try_install(wheel.as_uri(), Path(outside, "from-wheel"))
+        try_install(wheel.as_uri(), Path(outside, "from-wheel"), with_extra=False)
         # The pip that comes with Python 3.11 refuses a git URL without a host.
         url = repository.as_uri().replace("file://", "git+file://localhost")
-        try_install(url, Path(outside, "from-git"))
+        try_install(url, Path(outside, "from-git"), with_extra=True)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from unittest.mock import create_autospec
 
 import jax
 import pytest
@@ -15,6 +16,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from matplotlib import pyplot
 
 from powergrad_optax.__main__ import main
+from powergrad_optax.experiments import _cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -62,10 +64,11 @@ def jax_settings():
     [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))],
     ids=lambda p: p.name,
 )
-@pytest.mark.xdist_group("reproduce")
 def test_snippets(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    # It takes long, so here its flags are only read. test_commands.py runs it.
+    monkeypatch.setattr(_cli, "reproduce", create_autospec(_cli.reproduce))
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         assert language in ("python", "sh", "text")

@@ -35,9 +35,14 @@ from tests.core.cases import (
 )
 
 FLOATS = [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64]
+# Each of these only passes its arguments on to links that another one has too. So they
+# meet the tests that are marked `for_every_factory`, and no others.
+SHORTHANDS = "h_gd", "h_adam", "scale_by_power", "power_gradient"
+DISTINCT = [name for name in DESCENTS if name not in SHORTHANDS]
+for_every_factory = pytest.mark.parametrize("name", DESCENTS)
 
 
-@pytest.fixture(params=DESCENTS)
+@pytest.fixture(params=DISTINCT)
 def name(request):
     return request.param
 
@@ -47,6 +52,7 @@ def make(name):
     return DESCENTS[name]
 
 
+@for_every_factory
 def test_jit_compiles_once_and_agrees_with_eager(make):
     tx, traces = make(0.7), []
 
@@ -69,6 +75,7 @@ def test_vmap_over_parameters(make):
     assert_close(batched, jnp.stack([walk(make(), p)[0] for p in starts]))
 
 
+@for_every_factory
 def test_vmap_over_H(make):
     exponents, start = [0.0, 0.5, 1.0, 1.2], layer_params()["w"]
     batched = jax.vmap(lambda H: run(make(H), start)[0])(jnp.array(exponents))
@@ -90,6 +97,7 @@ def test_scan_and_cond_keep_dtypes(x64, name, dtype):
 
 
 @pytest.mark.parametrize("chained", [False, True])
+@for_every_factory
 def test_extra_arguments_are_ignored(name, chained):
     tx, params = BARE[name](), layer_params()
     tx = optax.chain(tx, optax.identity()) if chained else tx
@@ -99,6 +107,7 @@ def test_extra_arguments_are_ignored(name, chained):
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@for_every_factory
 def test_inject_hyperparams(name, dtype):
     factory, params = getattr(pg, name), layer_params(dtype)["w"]
     args = [0.01] if name in OPTIMIZERS | AFTER_MOMENTUM else []
@@ -150,7 +159,19 @@ def test_non_finite_gradients_stay_visible(make):
         chex.assert_trees_all_equal(state.inner_state, tx.init(params))
 
 
-def test_map_params_finds_the_parameter_shaped_state(make):
+@pytest.mark.parametrize(
+    ("name", "marks"),
+    [
+        ("h_nag", "bw"),
+        ("ht_adam", "bbww"),
+        ("h_amsgrad", "bbww"),
+        ("track_orbit", "bw"),
+        ("h_muon", "bbw"),
+        ("h_soap", "bbww"),
+        ("power_step", "bw"),
+    ],
+)
+def test_map_params_finds_the_parameter_shaped_state(make, marks):
     tx, params = make(), layer_params()
     state, names = tx.init(params), {x.shape: name for name, x in params.items()}
 
@@ -166,6 +187,8 @@ def test_map_params_finds_the_parameter_shaped_state(make):
     )
     for mark, leaf in zip(*map(jax.tree.leaves, (marked, state)), strict=True):
         assert (mark if isinstance(mark, str) else None) == names.get(leaf.shape)
+    found = sorted(x for x in jax.tree.leaves(marked) if isinstance(x, str))
+    assert "".join(found) == marks
 
 
 def test_init_under_eval_shape(make):
@@ -177,7 +200,7 @@ def test_init_under_eval_shape(make):
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("H", [0.5, 0.7])
 # The factors of `h_soap` sum over the shards, so it has test_sharded_soap.py.
-@pytest.mark.parametrize("name", [name for name in DESCENTS if name != "h_soap"])
+@pytest.mark.parametrize("name", [name for name in DISTINCT if name != "h_soap"])
 def test_sharding_is_kept_without_communication(name, make, H, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
     tx, plain = make(H), {"w": layer_params()["w"]}
@@ -275,6 +298,7 @@ def test_debugging_raises_no_false_alarm(name, dtype):
         chex.assert_tree_all_finite((moved, state, got))
 
 
+@for_every_factory
 def test_strict_promotion(x64, name):
     def steps(params):
         params, state = walk(BARE[name](0.7), params, 2)

@@ -44,7 +44,6 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.xdist_group("reproduce")  # It shares compilations with the docs' snippet.
 def test_reproduce_writes_everything(folder, capsys):
     assert main(["reproduce", "--quick", "--seed", "3"]) == 0
     out = folder / "powergrad-reproduce"
