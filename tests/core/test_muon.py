@@ -150,7 +150,8 @@ def test_a_coordinate_whose_gradient_stops_comes_to_rest(dtype, momentum):
     grads = np.zeros((3000, 2, 64), np.float32)
     grads[:, 0, 0], grads[:20, 0, 1:60] = 1, normal(20, 59)
     tx = pg.power_step(1.0, momentum=momentum, momentum_dtype=dtype)
-    updates, _ = follow(tx, grads)
+    # Under `jit`, XLA leaves out the history of the states, which is slow in float8.
+    updates = jax.jit(lambda grads: follow(tx, grads)[0])(grads)
     assert np.count_nonzero(updates[20, 0]) > 50 and updates[:, 0, 0].all()
     assert not updates[round(25 / (1 - momentum)) :, 0, 1:].any()
     assert not updates[:, 0, 60:].any() and not updates[:, 1].any()

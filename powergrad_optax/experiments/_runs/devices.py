@@ -17,7 +17,7 @@ from powergrad_optax.experiments._runs.arguments import whole
 Traced = TypeVar("Traced")
 AXIS = "runs"
 # Runs side by side on a CPU share this many bytes, which even a small container has.
-_CPU_MEMORY = 250_000_000
+_CPU_MEMORY = 200_000_000
 _NO_MESH = Mesh(np.empty((), object), ())
 
 

@@ -105,7 +105,7 @@ def _advise(result: xr.Dataset) -> Iterator[str]:
         yield f"Use {use}."
         return
     if winner != baseline:
-        yield f'Use {use}: it beats "{baseline}".'
+        yield f'Use {use}: it beats "{baseline}", at the best rates that were found.'
         if not _has_better_median(result, winner, baseline):
             yield "Unlike the medians, that verdict also counts the tuning rounds."
     elif (result["verdict"] == "better").any():
