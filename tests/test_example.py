@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from examples import first_trial, train_flax, train_transformer
+from examples import first_trial, solve_equation, train_flax, train_transformer
 
 
 def test_the_true_solution_has_no_loss():
@@ -30,6 +30,24 @@ def test_the_power_beats_default_adam_on_other_seeds(tmp_path, capsys, monkeypat
     assert power < adam / 2
     assert h_soap < soap < spectral < power
     assert pyplot.imread(picture).std() > 0
+
+
+def test_the_equation_s_residual_is_burgers():
+    def front(x, t):
+        return 0.5 - 0.1 * jnp.tanh(
+            0.1 * (x - 0.5 * t) / (2 * solve_equation.VISCOSITY)
+        )
+
+    assert abs(solve_equation.residual(front, 0.26, 0.5)) < 1e-6
+    assert abs(solve_equation.residual(lambda x, t: front(x, 0), 0.01, 0.5)) > 0.1
+
+
+@pytest.mark.long
+def test_the_equation_is_solved_and_drawn(tmp_path, capsys):
+    solve_equation.main(["--picture", str(tmp_path / "a.png")])
+    pyplot.close("all")
+    assert float(re.search(r"error: (\S+)", capsys.readouterr().out)[1]) < 3e-3
+    assert pyplot.imread(tmp_path / "a.png").std() > 0
 
 
 def test_the_first_trial_decides(capsys):
