@@ -28,6 +28,7 @@ def soap(
     b2: Any = 0.95,
     weight_decay: Any = 0.0,
     period: int = 10,
+    eps: Any = 1e-8,
 ) -> optax.GradientTransformation:
     """The eigenbases are refreshed once in `period` steps."""
 
@@ -51,7 +52,7 @@ def soap(
         g, t = leaf.reshape(old.first.shape), jnp.maximum(count, 1)
         first = b1 * old.first + (1 - b1) * g * (count > 0)
         second = b2 * old.second + (1 - b2) * _rotate(g, old.bases) ** 2 * (count > 0)
-        root = jnp.sqrt(second / (1 - b2**t)) + 1e-8
+        root = jnp.sqrt(second / (1 - b2**t)) + eps
         rotated = _rotate(first / (1 - b1**t), old.bases) / root
         direction = _rotate(rotated, {axis: Q.T for axis, Q in old.bases.items()})
         factors = {

@@ -1,0 +1,219 @@
+"""Does h_soap beat SOAP on differential equations?
+
+references  measures the error of each reference solution
+defaults    tries the neighbours of h_soap's defaults, on two of the equations
+rates       compares the optimizers with only their rates tuned
+mistuned    runs SOAP and h_soap at a third of their tuned rate, and at three times it
+floors      shows that each error can still fall, in one run of ten times the steps
+clock       times each optimizer; pin it to one core, and run nothing beside it
+time        gives each as many steps as fit into h_soap's time, at its tuned rate
+lbfgs       follows NAdamW with L-BFGS in float64, on 4,096 fixed points
+knobs       tunes every knob by Optuna, in repeated searches
+longer      repeats `rates` with ten times the steps
+wider       repeats it at three times the width
+report      prints the tables
+
+--only NAME limits the parts to one workload, and may be repeated. Each workload has
+its own tables, so two processes can take different ones. `mistuned` and the parts after
+it start from the rates that `rates` found. The study needs the `studies` extra, and
+Debian's dataset-fashion-mnist and dict-devil.
+"""
+
+import argparse
+import functools
+import sys
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from powergrad_optax.experiments._trial.optimizers import default_schedule
+from studies import lbfgs, runner, search
+from studies.equations import optimizers, report, solutions, workloads
+from studies.equations.optimizers import (
+    BUDGET,
+    BY_NAME,
+    CONTROL,
+    DEFAULT,
+    JAXPI,
+    MUON,
+    NADAM,
+    QUARTER,
+    REPEATS,
+    SOAP,
+)
+from studies.equations.workloads import CHOOSING, EQUATIONS, NAMES
+from studies.networks import data
+from studies.runner import Study, Workload
+
+SEEDS = 8
+TIMED = DEFAULT, SOAP, JAXPI, MUON, NADAM
+
+
+def compare(
+    study: Study, name: str, setting: str, workload: Workload, arms: Iterable[str]
+) -> None:
+    """A trial for each optimizer, so that each is saved alone. They share the seeds."""
+    is_usual = setting == "usual"
+    for arm in arms:
+        study.trial(
+            name,
+            f"{setting}, {arm}",
+            workload,
+            optimizers={arm: BY_NAME[arm]},
+            learning_rate=0.01 if is_usual else tuned_rate(study, name, arm),
+            seeds=SEEDS if is_usual and name != "transformer" else 5,
+        )
+
+
+def tuned_rate(study: Study, name: str, arm: str) -> float:
+    if not (rows := study.read(name, f"usual, {arm}")):
+        sys.exit(f"{arm} has no tuned rate for {name}. Run the part `rates` first.")
+    return rows[0]["learning_rate"]
+
+
+def run_at(
+    study: Study, name: str, arm: str, work: Workload, factors: dict, seeds: int = 5
+) -> None:
+    """`factors` multiply the tuned rate, and each is kept as a setting of that name."""
+    train = search.trainer(work, BY_NAME[arm])
+    for setting, factor in factors.items():
+        if study.lacks(name, label := f"{setting}, {arm}"):
+            rate = factor * tuned_rate(study, name, arm)
+            values = [train({"rate": rate}, seed) for seed in range(seeds)]
+            row = {"optimizer": arm, "steps": work.steps, "learning_rate": rate}
+            study.write(name, label, [row | {"values": values}])
+            print(f"{name}, {label}: {np.median(values):.3g}", flush=True)
+
+
+def references(study: Study) -> None:
+    """Against the same solver at twice the resolution, or else against another."""
+    pairs = {"burgers": (solutions.cole_hopf(), solutions.burgers())}
+    for solve in solutions.allen_cahn, solutions.kdv, solutions.cavity:
+        pairs[solve.__name__] = solve(), solve(2)
+    for name, (used, finer) in pairs.items():
+        error = np.linalg.norm(used - finer) / np.linalg.norm(finer)
+        study.write("references", name, [{"error": error}])
+
+
+def defaults(study: Study, name: str, workload: Workload) -> None:
+    compare(study, name, "usual", workload, [DEFAULT, QUARTER, *optimizers.NEIGHBOURS])
+
+
+def rates(study: Study, name: str, workload: Workload) -> None:
+    arms = DEFAULT, SOAP, CONTROL, QUARTER, MUON, NADAM, *[JAXPI] * (name in EQUATIONS)
+    compare(study, name, "usual", workload, arms)
+
+
+def mistuned(study: Study, name: str, workload: Workload) -> None:
+    for arm in SOAP, DEFAULT:
+        run_at(study, name, arm, workload, report.FACTORS)
+
+
+def floors(study: Study, name: str, workload: Workload) -> None:
+    workload = workload._replace(steps=10 * workload.steps)
+    run_at(study, name, SOAP, workload, {report.FLOOR: 0.5}, seeds=1)
+
+
+def clock(study: Study, name: str, workload: Workload) -> None:
+    """The quickest of four short runs, taken in turns. The first one compiles."""
+    if study.lacks("clock", name):
+        brief = workload._replace(steps=workload.steps // 5, evaluate=_checksum)
+        trains = {arm: search.trainer(brief, BY_NAME[arm]) for arm in TIMED}
+        seconds = dict.fromkeys(trains, float("inf"))
+        for arm in TIMED * 4:
+            start = time.perf_counter()
+            trains[arm]({"rate": 0.003}, 0)
+            seconds[arm] = min(seconds[arm], time.perf_counter() - start)
+        study.write("clock", name, [{k: x / brief.steps for k, x in seconds.items()}])
+
+
+def _checksum(params: optax.Params) -> jax.Array:
+    """It keeps the training from being optimized away, and takes no time."""
+    return optax.tree.norm(params)
+
+
+def equal_time(study: Study, name: str, workload: Workload) -> None:
+    if not study.read("clock", name):
+        clock(study, name, workload)
+    [seconds] = study.read("clock", name)
+    for arm in TIMED:
+        steps = round(workload.steps * seconds[DEFAULT] / seconds[arm])
+        run_at(study, name, arm, workload._replace(steps=steps), {"the same time": 1})
+
+
+def run_lbfgs(study: Study, name: str, work: Workload) -> None:
+    tx = BY_NAME[NADAM](default_schedule(tuned_rate(study, name, NADAM), work.steps))
+
+    def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
+        params, state = carry
+        batch = jax.random.choice(key, work.data, (work.batch_size,))
+        updates, state = tx.update(
+            jax.grad(work.loss)(params, batch, None), state, params
+        )
+        return (optax.apply_updates(params, updates), state), None
+
+    def trained(key: jax.Array) -> Any:
+        first, keys = work.init(key), jax.random.split(key, 2 + work.steps)[2:]
+        return jax.lax.scan(step, (first, tx.init(first)), keys)[0][0]
+
+    if study.lacks("lbfgs", name):
+        fixed = work._replace(init=trained, data=work.data[:4096])
+        budgets = [work.steps // 10, work.steps]
+        study.write("lbfgs", name, lbfgs.measure(fixed, budgets, seeds=3))
+
+
+def knobs(study: Study, name: str, workload: Workload) -> None:
+    for arm in optimizers.SEARCHED:
+        train = search.trainer(workload, functools.partial(optimizers.build, arm))
+        suggest = functools.partial(optimizers.suggest, arm)
+        for repeat in range(REPEATS):
+            search.save(study, f"{name}-knobs", arm, train, suggest, [BUDGET], repeat)
+
+
+def longer(study: Study, name: str, workload: Workload) -> None:
+    workload = workload._replace(steps=10 * workload.steps)
+    compare(study, name, "10 times the steps", workload, [SOAP, DEFAULT, CONTROL])
+
+
+def wider(study: Study, name: str, _: Workload) -> None:
+    workload = EQUATIONS[name](3 * workloads.WIDTH)
+    compare(study, name, "3 times the width", workload, [SOAP, DEFAULT, CONTROL])
+
+
+def main(argv: list[str] | None = None) -> None:
+    paths, rest = data.read_paths(argv)
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--only", action="append", choices=NAMES)
+    chosen, rest = parser.parse_known_args(rest)
+
+    def on(names: Iterable[str], part: Callable[..., None]) -> Callable[[Study], None]:
+        def run(study: Study) -> None:
+            for name in filter((chosen.only or NAMES).__contains__, names):
+                part(study, name, workloads.load(name, paths))
+
+        return run
+
+    parts = {
+        "references": references,
+        "defaults": on(CHOOSING, defaults),
+        "rates": on(NAMES, rates),
+        "mistuned": on(EQUATIONS, mistuned),
+        "floors": on(EQUATIONS, floors),
+        "clock": on(EQUATIONS, clock),
+        "time": on(EQUATIONS, equal_time),
+        "lbfgs": on(["burgers"], run_lbfgs),
+        "knobs": on(["burgers", "kdv", "cavity"], knobs),
+        "longer": on(["burgers", "allen_cahn"], longer),
+        "wider": on(["cavity"], wider),
+        "report": report.write,
+    }
+    runner.main(parts, Path(__file__).parent, __doc__, rest)
+
+
+if __name__ == "__main__":
+    main()

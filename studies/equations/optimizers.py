@@ -1,0 +1,67 @@
+"""The optimizers that are compared, and the knobs that a search may turn."""
+
+from functools import partial
+from typing import Any
+
+import optax
+import optuna
+
+import powergrad_optax as pg
+from studies.links import Factory, Transformation, normalise
+from studies.matrices.soap import is_matrix, soap
+from studies.search import Knobs
+
+NADAM, MUON, SOAP, JAXPI = "NAdamW", "h_muon", "SOAP", "SOAP as in jaxpi2"
+CONTROL, QUARTER, DEFAULT = "H=0", "H=-0.25", "H=-0.5"
+NEIGHBOURS = {
+    "H=-0.75": partial(pg.h_soap, H=-0.75),
+    **{f"b1={x}": partial(pg.h_soap, b1=x) for x in (0.9, 0.98)},
+    "b2=0.99": partial(pg.h_soap, b2=0.99),
+    "frequency=2": partial(pg.h_soap, precondition_frequency=2),
+}
+BY_NAME: dict[str, Factory] = {
+    NADAM: partial(optax.nadamw, b2=0.99),
+    MUON: pg.h_muon,
+    SOAP: soap,
+    JAXPI: partial(soap, b1=0.9, b2=0.999, period=2),
+    CONTROL: partial(pg.h_soap, H=0),
+    QUARTER: partial(pg.h_soap, H=-0.25),
+    DEFAULT: pg.h_soap,
+    **NEIGHBOURS,
+}
+
+FREE = "H free"
+REPEATS, BUDGET = 3, 40
+SEARCHED: dict[str, Factory] = {
+    SOAP: soap,
+    FREE: partial(pg.h_soap, mask=is_matrix),
+    CONTROL: partial(pg.h_soap, H=0, mask=is_matrix),
+    MUON: pg.h_muon,
+    NADAM: partial(optax.nadamw, mask=is_matrix),
+}
+
+
+def suggest(arm: str, trial: optuna.Trial) -> Knobs:
+    momentum = "momentum" if arm == MUON else "b1"
+    knobs = {
+        "rate": trial.suggest_float("rate", 1e-3, 0.1, log=True),
+        momentum: 1 - trial.suggest_float("1 - momentum", 0.005, 0.3, log=True),
+        "b2": 1 - trial.suggest_float("1 - b2", 0.001, 0.3, log=True),
+        "weight_decay": trial.suggest_float("weight_decay", 1e-4, 0.3, log=True),
+        "normalised": trial.suggest_categorical("normalised", [False, True]),
+    }
+    if arm in (SOAP, FREE, CONTROL):
+        name = "period" if arm == SOAP else "precondition_frequency"
+        knobs[name] = trial.suggest_categorical("period", [2, 10])
+    if arm in (SOAP, NADAM):
+        knobs["eps"] = trial.suggest_float("eps", 1e-14, 1e-5, log=True)
+    if arm in (FREE, MUON):
+        knobs["H"] = trial.suggest_float("H", -1, 0.25)
+    if arm == MUON:
+        knobs["adam_scale"] = trial.suggest_float("adam_scale", 0.1, 10, log=True)
+    return knobs
+
+
+def build(arm: str, schedule: Any, normalised: bool, **knobs: Any) -> Transformation:
+    first = normalise() if normalised else optax.identity()
+    return optax.chain(first, SEARCHED[arm](schedule, **knobs))
