@@ -90,7 +90,7 @@ CASES = [
         [
             'Use "h-adam, H=0.5"',
             'not shown to beat the runner-up, "adam, b2=0.99"',
-            "no credit",
+            "may not come from H",
             "call again with rivals=True",
         ],
     ),
@@ -139,7 +139,7 @@ CASES = [
     (
         (4, hard(1), 2),
         {},
-        ['Use "h-adam, H=0.5"', "no credit", "call again with rivals=True"],
+        ['Use "h-adam, H=0.5"', "may not come from H", "call again with rivals=True"],
     ),
     (
         (lambda n: 1 if n < 9 else INF,) * 2,

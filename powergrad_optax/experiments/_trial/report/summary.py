@@ -143,7 +143,10 @@ def _credit_the_power(result: xr.Dataset) -> Iterator[str]:
     if _beats(result, best, plain):
         yield f'The power helps: "{best}" beats "{plain}", which lacks it.'
     else:
-        yield f'The power gets no credit: "{plain}" lacks it, and may do as well.'
+        yield (
+            f'The gain may not come from H, since "{plain}" may do as well without the'
+            " power."
+        )
     rivals = names[ranked["is_rival"].values]
     if unbeaten := [name for name in rivals if not _beats(result, best, name)]:
         yield (
