@@ -94,7 +94,7 @@ def test_a_bare_factory_compares_its_exponents(kind, keywords, more):
     ("gain", "credit"),
     [
         (1, 'The power helps: "h-muon, H=-0.5" beats "h-muon, H=0"'),
-        (0, "gets no credit"),
+        (0, "may not come from H"),
     ],
 )
 def test_the_power_must_beat_muon_and_not_only_adam(gain, credit):

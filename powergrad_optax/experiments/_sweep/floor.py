@@ -94,7 +94,7 @@ def _evaluate(probe: Probe, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     for i, block in enumerate(blocks):
         with contextlib.suppress(Exception):  # No run went there, so it may well fail.
             values[i], slopes[i] = probe.value_and_slope(block)
-    return values.ravel()[: len(points)], np.vstack(slopes)[: len(points)]
+    return values.ravel()[: len(points)], np.concatenate(slopes)[: len(points)]
 
 
 def compile_probe(plan: Plan) -> Probe:
