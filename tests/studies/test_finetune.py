@@ -143,7 +143,10 @@ def test_the_study_trains_on_the_user_s_texts(model, monkeypatch, capsys):
     assert row["accuracy"] > 0.9
     assert row["value"] < np.log(2) / 2
     printed = capsys.readouterr().out
-    assert 'Use "adamw"' in printed and f"| adamw | {row['value']:.3f} at" in printed
+    assert f"median value accuracy adamw {row['learning_rate']}" in " ".join(
+        printed.split()
+    )
+    assert f"| adamw | {row['value']:.3f} at" in printed
 
     # Other texts under the same name get a trial of their own.
     (model / "pets.csv").write_text(TABLE + "cat cat,cat\n")

@@ -5,6 +5,7 @@ negative value. We therefore also look downhill from where it stopped.
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,9 +72,8 @@ def require_floor(
 def _look_downhill(probe: Probe, points: np.ndarray) -> None:
     """It stops once the function rises, and so crosses no pole or edge of a domain."""
     values, slopes = _evaluate(probe, points)
-    ways = slopes / abs(slopes).max(
-        1, keepdims=True
-    )  # On a plateau, squares underflow.
+    # On a plateau, the square of a slope would underflow.
+    ways = slopes / abs(slopes).max(1, keepdims=True)
     reach = (values - _AIM) / (ways * slopes).sum(1)
     stride = np.minimum(reach, 1 + abs(points).max(1)) / 256
     going = np.flatnonzero(stride > 0)
@@ -87,9 +87,8 @@ def _look_downhill(probe: Probe, points: np.ndarray) -> None:
 
 
 def _evaluate(probe: Probe, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    blocks = np.resize(
-        points, (-(-len(points) // probe.width), probe.width, points.shape[1])
-    )
+    count = math.ceil(len(points) / probe.width)
+    blocks = np.resize(points, (count, probe.width, points.shape[1]))
     values, slopes = np.full_like(blocks[..., 0], np.nan), np.full_like(blocks, np.nan)
     for i, block in enumerate(blocks):
         with contextlib.suppress(Exception):  # No run went there, so it may well fail.
@@ -106,15 +105,12 @@ def compile_probe(plan: Plan) -> Probe:
         parts = zip(jnp.split(point, ends[:-1]), like, strict=True)
         there = [part.reshape(x.shape).astype(x.dtype) for part, x in parts]
         value, grad = traces.call(traced, there, args, data=data)
-        return value, jnp.hstack(
-            [x.ravel().astype(dtype) for x in jax.tree.leaves(grad)]
-        )
+        slopes = [x.ravel().astype(dtype) for x in jax.tree.leaves(grad)]
+        return value, jnp.hstack(slopes)
 
     width = min(block_width(plan, job) for job in plan.jobs)
-    points, function = (
-        jax.ShapeDtypeStruct((width, ends[-1]), dtype),
-        jax.vmap(at, (0, None, None)),
-    )
+    points = jax.ShapeDtypeStruct((width, ends[-1]), dtype)
+    function = jax.vmap(at, (0, None, None))
     made = program.over_runs(function, plan.workers, points, plan.data, plan.args)
     executable = programs.prepare(made)()
     return Probe(width, lambda block: executable(block, plan.data, plan.args))
