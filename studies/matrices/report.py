@@ -1,4 +1,4 @@
-"""The study's tables and the README's picture, from the saved results."""
+"""The study's tables and its picture, from the saved results."""
 
 import collections
 from collections.abc import Iterable
