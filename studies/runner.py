@@ -10,7 +10,7 @@ import functools
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -122,6 +122,27 @@ def to_rows(result: xr.Dataset) -> list[Row]:
             row |= dict(zip(one["metric"].values, means, strict=True))
         rows.append(row)
     return rows
+
+
+def read_only(
+    argv: list[str], known: Sequence[str], load: Callable[[str], Workload]
+) -> tuple[Callable[..., Callable[[Study], None]], list[str]]:
+    """Reads --only, and returns `on` and the rest of the command line.
+
+    `on(names, part)` is a part that runs on each of these workloads that was chosen.
+    """
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--only", action="append", choices=known)
+    chosen, rest = parser.parse_known_args(argv)
+
+    def on(names: Iterable[str], part: Callable[..., None]) -> Callable[[Study], None]:
+        def run(study: Study) -> None:
+            for name in filter((chosen.only or known).__contains__, names):
+                part(study, name, load(name))
+
+        return run
+
+    return on, rest
 
 
 def main(

@@ -59,6 +59,17 @@ def _batches(count: int, steps: int, size: int, seed: int) -> np.ndarray:
     return rows[: steps * size].reshape(steps, size)
 
 
+def suggest_common(trial: optuna.Trial, momentum: str, highest_rate: float) -> Knobs:
+    """What every optimizer has. `momentum` is its keyword for the first decay."""
+    return {
+        "rate": trial.suggest_float("rate", 1e-3, highest_rate, log=True),
+        momentum: 1 - trial.suggest_float("1 - momentum", 0.005, 0.3, log=True),
+        "b2": 1 - trial.suggest_float("1 - b2", 0.001, 0.3, log=True),
+        "weight_decay": trial.suggest_float("weight_decay", 1e-4, 0.3, log=True),
+        "normalised": trial.suggest_categorical("normalised", [False, True]),
+    }
+
+
 def search(
     train: Train,
     suggest: Callable[[optuna.Trial], Knobs],

@@ -19,11 +19,10 @@ it start from the rates that `rates` found. The study needs the `studies` extra,
 Debian's dataset-fashion-mnist and dict-devil.
 """
 
-import argparse
 import functools
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -187,17 +186,7 @@ def wider(study: Study, name: str, _: Workload) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     paths, rest = data.read_paths(argv)
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--only", action="append", choices=NAMES)
-    chosen, rest = parser.parse_known_args(rest)
-
-    def on(names: Iterable[str], part: Callable[..., None]) -> Callable[[Study], None]:
-        def run(study: Study) -> None:
-            for name in filter((chosen.only or NAMES).__contains__, names):
-                part(study, name, workloads.load(name, paths))
-
-        return run
-
+    on, rest = runner.read_only(rest, NAMES, lambda name: workloads.load(name, paths))
     parts = {
         "references": references,
         "defaults": on(CHOOSING, defaults),

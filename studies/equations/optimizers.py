@@ -9,7 +9,7 @@ import optuna
 import powergrad_optax as pg
 from studies.links import Factory, Transformation, normalise
 from studies.matrices.soap import is_matrix, soap
-from studies.search import Knobs
+from studies.search import Knobs, suggest_common
 
 NADAM, MUON, SOAP, JAXPI = "NAdamW", "h_muon", "SOAP", "SOAP as in jaxpi2"
 CONTROL, QUARTER, DEFAULT = "H=0", "H=-0.25", "H=-0.5"
@@ -43,13 +43,7 @@ SEARCHED: dict[str, Factory] = {
 
 def suggest(arm: str, trial: optuna.Trial) -> Knobs:
     momentum = "momentum" if arm == MUON else "b1"
-    knobs = {
-        "rate": trial.suggest_float("rate", 1e-3, 0.1, log=True),
-        momentum: 1 - trial.suggest_float("1 - momentum", 0.005, 0.3, log=True),
-        "b2": 1 - trial.suggest_float("1 - b2", 0.001, 0.3, log=True),
-        "weight_decay": trial.suggest_float("weight_decay", 1e-4, 0.3, log=True),
-        "normalised": trial.suggest_categorical("normalised", [False, True]),
-    }
+    knobs = suggest_common(trial, momentum, highest_rate=0.1)
     if arm in (SOAP, FREE, CONTROL):
         name = "period" if arm == SOAP else "precondition_frequency"
         knobs[name] = trial.suggest_categorical("period", [2, 10])

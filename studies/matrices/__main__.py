@@ -18,10 +18,9 @@ report    prints the tables and draws the picture
 `studies` extra, and Debian's dataset-fashion-mnist, dict-devil and fortunes.
 """
 
-import argparse
 import functools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 
 from studies import lbfgs, runner, search
@@ -153,17 +152,7 @@ def rare(study: Study) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     paths, rest = data.read_paths(argv)
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--only", action="append", choices=NAMES)
-    chosen, rest = parser.parse_known_args(rest)
-
-    def on(names: Iterable[str], part: Callable[..., None]) -> Callable[[Study], None]:
-        def run(study: Study) -> None:
-            for name in filter((chosen.only or NAMES).__contains__, names):
-                part(study, name, workloads.load(name, paths))
-
-        return run
-
+    on, rest = runner.read_only(rest, NAMES, lambda name: workloads.load(name, paths))
     parts = {
         "defaults": on(CHOOSING, defaults),
         "rates": on(NAMES, rates),

@@ -10,7 +10,7 @@ import optuna
 import powergrad_optax as pg
 from studies.links import Factory, Transformation, behind, muon, normalise
 from studies.matrices.soap import is_matrix, soap
-from studies.search import Knobs
+from studies.search import Knobs, suggest_common
 
 ADAM, NADAM, SOAP = "AdamW", "NAdamW", "SOAP"
 MUON, PLAIN_MUON = "Muon", "Muon on its own axes"
@@ -59,13 +59,7 @@ SEARCHED: dict[str, Factory] = {
 def suggest(arm: str, periods: list[int], trial: optuna.Trial) -> Knobs:
     """`periods` are those that SOAP may take."""
     momentum = "b1" if arm in (ADAM, SOAP) else "momentum"
-    knobs = {
-        "rate": trial.suggest_float("rate", 1e-3, 0.3, log=True),
-        momentum: 1 - trial.suggest_float("1 - momentum", 0.005, 0.3, log=True),
-        "b2": 1 - trial.suggest_float("1 - b2", 0.001, 0.3, log=True),
-        "weight_decay": trial.suggest_float("weight_decay", 1e-4, 0.3, log=True),
-        "normalised": trial.suggest_categorical("normalised", [False, True]),
-    }
+    knobs = suggest_common(trial, momentum, highest_rate=0.3)
     if arm == ADAM:
         knobs["nesterov"] = trial.suggest_categorical("nesterov", [False, True])
     elif arm == SOAP:
