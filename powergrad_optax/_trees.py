@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
 
 
 def is_frozen(gradient: Any) -> bool:
@@ -45,6 +46,18 @@ def is_narrow(x: Any) -> bool:
 
 def widen(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(jnp.float32) if is_narrow(x) else x, tree)
+
+
+def flush(x: jax.Array) -> jax.Array:
+    """Zero for each subnormal number, as in a CPU's arithmetic.
+
+    A GPU keeps them. A momentum that dies away then rests at 6e-45, and a power would
+    make that a step of 4e-5, for ever.
+    """
+    if jnp.iscomplexobj(x):
+        return lax.complex(flush(x.real), flush(x.imag))
+    # A true zero keeps its derivative.
+    return jnp.where((x != 0) & (abs(x) < jnp.finfo(x.dtype).tiny), 0, x)
 
 
 def varying_axes(x: Any) -> frozenset[Any]:

@@ -8,8 +8,22 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # Test workers fill the cores already.
 flags = os.environ.get("XLA_FLAGS", "")
 os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {flags}"
-jax.config.update("jax_platforms", "cpu")
+# The first platform does the work. Host callbacks need the CPU beside it.
+named = os.environ.get("JAX_PLATFORMS") or "cpu"
+platforms = ",".join(dict.fromkeys([*named.split(","), "cpu"]))
+os.environ["JAX_PLATFORMS"] = platforms  # For the processes that tests start.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # They share a GPU.
+jax.config.update("jax_platforms", platforms)
 jax.config.update("jax_num_cpu_devices", 8)
+
+
+def pytest_report_header():
+    return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("It needs the CPU's kernels, or several devices.")
 
 
 @pytest.hookimpl(tryfirst=True)

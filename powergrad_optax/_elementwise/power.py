@@ -20,7 +20,8 @@ def signed_power(x: Any, H: chex.Numeric) -> jax.Array:
     $$h = \operatorname{sign}(x)\,|x|^H$$
 
     Zero gives zero, NaN gives NaN, and ±inf gives ±inf for `H > 0`. Derivatives at
-    zero are finite: ∂/∂H is 0, and ∂/∂x is 1 for `H = 1` and 0 otherwise.
+    zero are finite: ∂/∂H is 0, and ∂/∂x is 1 for `H = 1` and 0 otherwise. A number that
+    is subnormal in the precision of the computation counts as zero, unless `H = 1`.
 
     Args:
         x: An array. Half precision is computed in float32, integers are promoted
@@ -77,20 +78,23 @@ def _signed_power(x: jax.Array, H: chex.Numeric, kernel: _Kernel) -> jax.Array:
 
 def _complex_power(z: jax.Array, H: jax.Array, kernel: _Kernel) -> jax.Array:
     # z = scale·w with 1 ≤ |w| ≤ √2, so that the modulus cannot overflow.
-    scale = lax.stop_gradient(jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag)))
-    regular = jnp.isfinite(z) & (scale > 0)
-    scale, w = jnp.where(regular, scale, 1), jnp.where(regular, z, 1)
+    w = _trees.flush(z)
+    scale = lax.stop_gradient(jnp.maximum(jnp.abs(w.real), jnp.abs(w.imag)))
+    regular, special = jnp.isfinite(z) & (scale > 0), jnp.where(w == 0, 0, z)
+    scale, w = jnp.where(regular, scale, 1), jnp.where(regular, w, 1)
     re, im = w.real / scale, w.imag / scale
     gain = (re * re + im * im) ** ((H - 1) / 2) * _real_power(scale, H, kernel)
-    h = jnp.where(regular, lax.complex(re * gain, im * gain), jnp.where(z == 0, 0, z))
+    h = jnp.where(regular, lax.complex(re * gain, im * gain), special)
     return jnp.where(~regular & (H == 1), z, h)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _real_power(x: jax.Array, H: jax.Array, kernel: _Kernel) -> jax.Array:
     def native(x: jax.Array, H: jax.Array) -> jax.Array:
-        size = jnp.abs(x)
-        return jnp.sign(x) * (jnp.sqrt(size) if kernel.is_root else size**H)
+        normal = _trees.flush(x)
+        if kernel.is_root:
+            return jnp.sign(normal) * jnp.sqrt(abs(x))
+        return jnp.where(H == 1, x, _trees.flush(jnp.sign(normal) * abs(normal) ** H))
 
     if x.dtype != jnp.float32 or not kernel.tuned:
         return native(x, H)
@@ -104,7 +108,7 @@ def _real_power_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     (x, H), (dx, dH) = primals, tangents
     h = _real_power(x, H, kernel)
-    zero = x == 0
+    zero = _trees.flush(x) == 0
     size = jnp.where(zero, 1, jnp.abs(x))
     # Selecting, where a product with 0 would do, also stops the NaN that Adam's
     # sqrt(0) sends back to a component whose gradient has always been zero.

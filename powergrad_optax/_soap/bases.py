@@ -50,7 +50,8 @@ def start(factor: jax.Array, identity: jax.Array) -> jax.Array:
     """The basis that replaces the identity."""
     # This changes no eigenvector. XLA would lift a result that did not depend on the
     # old basis out of the loop that makes it rare, and compute it at every step.
-    return eigenbasis(factor + jnp.finfo(factor.dtype).tiny * identity)
+    found = eigenbasis(factor + jnp.finfo(factor.dtype).tiny * identity)
+    return jnp.where(_has_failed(found), identity, found)
 
 
 def iterate(factor: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -61,7 +62,15 @@ def iterate(factor: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
     rows = product(basis, factor, (1, 1)) + eps * (jnp.trace(factor) + eps**2) * basis
     eigenvalues = jnp.sum(basis.conj() * rows, 1).real
     order = jnp.argsort(-eigenvalues)
-    return orthonormalize(jnp.take(rows, order, 0, mode="clip")), order
+    found = orthonormalize(jnp.take(rows, order, 0, mode="clip"))
+    stays, same = _has_failed(found), jnp.arange(len(order), dtype=order.dtype)
+    return jnp.where(stays, basis, found), jnp.where(stays, same, order)
+
+
+def _has_failed(basis: jax.Array) -> jax.Array:
+    """A decomposition that does not converge gives NaN, which a basis would keep for
+    good. A gradient's own NaN reaches the step through the moments."""
+    return ~jnp.isfinite(basis).all()
 
 
 def map_in_stacks(f: Callable[..., Any], tree: Any, *others: Any) -> Any:

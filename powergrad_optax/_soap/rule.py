@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
+from powergrad_optax import _trees
 from powergrad_optax._soap import bases
 
 # Flatter directions hold little but float32's rounding, which must get no long step.
@@ -72,7 +73,7 @@ def _step(
             f"A gradient has the shape {g.shape}, but the state was made for a"
             f" parameter of the shape {leaf.mu.shape}."
         )
-    real = leaf.nu.dtype
+    real, g = leaf.nu.dtype, _trees.flush(g)
     b1, b2 = jnp.asarray(b1, real), jnp.asarray(b2, real)
     scale = _next_scale(leaf.scale, g, jnp.maximum(b1, jnp.sqrt(b2)))
     g, shrink = (g * (1 / scale)).astype(leaf.mu.dtype), leaf.scale / scale

@@ -70,7 +70,7 @@ def _leaf_power(
     # A matrix and its transpose have the same power, so take the cheaper order.
     rows, columns = sorted(sides(axes))
     last = range(x.ndim - len(rows + columns), x.ndim)
-    moved = jnp.moveaxis(_trees.widen(x), rows + columns, last)
+    moved = jnp.moveaxis(_trees.flush(_trees.widen(x)), rows + columns, last)
     # The axes of a stack are not merged, so that they stay sharded as they are.
     stack = moved.shape[: last[0]]
     matrices = moved.reshape(*stack, *side_sizes((rows, columns), x.shape))

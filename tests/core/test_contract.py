@@ -201,6 +201,7 @@ def test_init_under_eval_shape(make):
 @pytest.mark.parametrize("H", [0.5, 0.7])
 # The factors of `h_soap` sum over the shards, so it has test_sharded_soap.py.
 @pytest.mark.parametrize("name", [name for name in DISTINCT if name != "h_soap"])
+@pytest.mark.cpu
 def test_sharding_is_kept_without_communication(name, make, H, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
     tx, plain = make(H), {"w": layer_params()["w"]}
@@ -223,6 +224,7 @@ def test_sharding_is_kept_without_communication(name, make, H, axis_type):
     assert traffic == ([("f32[]", "all-reduce")] if name == "track_orbit" else [])
 
 
+@pytest.mark.cpu
 def test_inside_shard_map(name):
     mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
     params = layer_params()
@@ -251,6 +253,7 @@ def test_inside_shard_map(name):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.cpu
 def test_init_takes_abstract_parameters_and_their_sharding(name, make, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
     sharding = NamedSharding(mesh, P("x"))

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from flax import linen as nn
 from jax import lax
-from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 from optax.contrib import MuonDimensionNumbers as Axes
 
@@ -55,7 +54,7 @@ own_product.defvjp(lambda x, w: (x @ w, None), lambda _, g: (g, g))
 
 
 def sharded(x, w, _):
-    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+    mesh = jax.sharding.Mesh(jax.devices("cpu")[:2], "x")
 
     def local(x, w):
         return x @ lax.all_gather(w, "x", tiled=True)

@@ -68,6 +68,7 @@ def test_a_matrix_whose_gradient_stops_only_decays(dtype):
     assert np.linalg.norm(got[2, :, 0] + 0.05 * params[:, 0]) > 0.2
 
 
+@pytest.mark.cpu
 def test_many_matrices_get_their_own_steps_and_share_their_scratch():
     tx, grads = pg.h_muon(0.1), list(normal(24, 64, 64))
 

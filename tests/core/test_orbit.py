@@ -90,6 +90,7 @@ def test_large_half_precision_updates_do_not_overflow():
     assert pg.orbit_residual(tx.update(x, tx.update(x, tx.init(x))[1])[1]) == 2**16
 
 
+@pytest.mark.cpu
 def test_runs_with_states_of_their_own_stay_apart_under_shard_map():
     mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))
     tx, x = pg.track_orbit(), jnp.arange(8.0)

@@ -174,6 +174,7 @@ def adam_step(first):
     return jax.jit(step, donate_argnums=(0, 1)), args
 
 
+@pytest.mark.cpu
 def test_an_adam_step_with_the_root_needs_no_scratch_array():
     step, args = adam_step(pg.power_gradient(0.5))
     assert step.lower(*args).compile().memory_analysis().temp_size_in_bytes < 1024
@@ -195,6 +196,7 @@ def training_scratch(first):
 
 
 @pytest.mark.parametrize("H", [0.5, 0.7, pg.exponent_schedule()])
+@pytest.mark.cpu
 def test_a_training_step_on_cpu_needs_no_more_scratch_than_with_adam(H):
     extra = training_scratch(pg.power_gradient(H)) - training_scratch(PLAIN)
     assert extra < 1024

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import optax
+import pytest
 from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -34,6 +35,7 @@ def test_decoupled_weight_decay_is_not_raised():
     assert_allclose(first_update(decay, POWER), [9.5**0.5, -(14**0.5)], 1e-6)
 
 
+@pytest.mark.cpu
 def test_devices_are_averaged_first():
     mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))
 

@@ -16,6 +16,8 @@ from jax.sharding import PartitionSpec as P
 
 import powergrad_optax as pg
 
+pytestmark = pytest.mark.cpu
+
 STACK = {"up": {"kernel": ((4, 8, 48), P("x")), "bias": ((4, 48), P("x"))}}
 # So many that they take their powers in groups.
 STACKS = {f"up_{i}": STACK["up"] for i in range(9)}

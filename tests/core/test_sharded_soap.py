@@ -13,6 +13,8 @@ from jax.sharding import PartitionSpec as P
 
 import powergrad_optax as pg
 
+pytestmark = pytest.mark.cpu
+
 # The factors have full rank, so that rounding cannot choose their bases.
 SHAPES = {"square": (8, 8), "stack": (4, 4, 2), "long": (16, 4), "bias": (2,), "s": ()}
 SPECS = {

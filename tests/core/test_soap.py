@@ -387,6 +387,7 @@ def test_a_batch_of_states_at_different_counts_renews_only_when_one_is_due():
 
 
 @pytest.mark.parametrize("differentiate", [False, True])
+@pytest.mark.cpu
 def test_lapack_never_gets_a_batch(differentiate):
     """Under JAX 0.10, two batches at once can deadlock."""
 
@@ -400,6 +401,7 @@ def test_lapack_never_gets_a_batch(differentiate):
     assert not any(re.search(r"tensor<\d+x\d+x\d+x", call) for call in calls)
 
 
+@pytest.mark.cpu
 def test_many_leaves_share_their_decompositions():
     def calls(count):
         g = [jnp.ones((4, 6)), jnp.ones(6)] * count

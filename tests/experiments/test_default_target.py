@@ -105,6 +105,7 @@ def test_a_checkpoint_is_checked_and_kept(tmp_path):
     assert descend(slope, 5e-5, target=1e-4, **options).identical(first)
 
 
+@pytest.mark.cpu
 def test_on_a_mesh_with_args():
     mesh, starts = (
         jax.sharding.Mesh(jax.devices()[:3], "x"),

@@ -14,7 +14,7 @@ from tests.experiments.test_trial_rate_in_state import optimizers_of
 SOAP = functools.partial(pg.h_soap, precondition_frequency=3)
 
 
-@pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.parametrize("devices", [1, pytest.param(2, marks=pytest.mark.cpu)])
 def test_a_sweep_matches_a_plain_loop(x64, devices):
     mesh = jax.make_mesh((devices,), ("runs",), devices=jax.devices()[:devices])
     starts, grid = common.BEALE.sample(4), {"learning_rate": 0.1, "H": [-0.5, 0.0]}

@@ -20,6 +20,7 @@ experiments.save(result, f"{folder}/{rank}.nc")
 """
 
 
+@pytest.mark.cpu
 def test_two_processes_share_the_work_and_both_get_the_result(tmp_path):
     run_in_two_processes(WORKER, tmp_path, devices=2)
     for rank in "01":

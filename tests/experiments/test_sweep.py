@@ -90,8 +90,10 @@ def test_a_pytree_objective(x64):
     [
         {"chunk_size": 1},
         {"chunk_size": 7, "threads": 3},
-        {"mesh": 8},
-        {"mesh": 3, "chunk_size": 11, "threads": 2},
+        pytest.param({"mesh": 8}, marks=pytest.mark.cpu),
+        pytest.param(
+            {"mesh": 3, "chunk_size": 11, "threads": 2}, marks=pytest.mark.cpu
+        ),
     ],
 )
 def test_the_layout_changes_no_outcome(layout):
@@ -104,6 +106,7 @@ def test_the_layout_changes_no_outcome(layout):
     assert_same_runs(small_sweep(**layout), want)
 
 
+@pytest.mark.cpu
 def test_many_blocks_on_a_mesh_of_two_axes():
     common = {"optimizers": {"h-adam": pg.h_adam}, "starts": BEALE.sample(1237)}
     want = small_sweep(**common, chunk_size=500)

@@ -41,6 +41,7 @@ def devices_of(call):
     return jax.tree.leaves(call.executable.output_shardings)[0].device_set
 
 
+@pytest.mark.cpu
 def test_the_default_device_does_the_work(ran):
     data = jax.device_put(np.full(50, 3, "f"), jax.devices()[1])
     for device in jax.devices()[2:4]:
@@ -50,6 +51,7 @@ def test_the_default_device_does_the_work(ran):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.cpu
 def test_under_a_current_mesh(ran, axis_type):
     def misfit(p, data):
         return jnp.mean((p[0] - data) ** 2) + p[1] ** 2
@@ -119,6 +121,7 @@ def fit(p, t):
 
 
 @pytest.mark.parametrize("objective", [fit, lambda p, t: jax.checkpoint(fit)(p, t)])
+@pytest.mark.cpu
 def test_the_objective_s_temporaries_bound_a_block(ran, objective):
     t = np.linspace(0, 1, 200_000)
     one_step(objective, starts=np.ones((128, 2), "f"), args=(t,), threads=2)
@@ -126,6 +129,7 @@ def test_the_objective_s_temporaries_bound_a_block(ran, objective):
     assert t.size * 4 < max(sizes) < 50e6  # One copy for each start would be 100 MB.
 
 
+@pytest.mark.cpu
 def test_xla_follows_our_requests_for_speed(ran, monkeypatch):
     def chain(p):
         return jnp.sum(jnp.sin(p[1:] - p[:-1] ** 2))
@@ -137,6 +141,7 @@ def test_xla_follows_our_requests_for_speed(ran, monkeypatch):
     assert 'outer_dimension_partitions":["' not in text
 
 
+@pytest.mark.cpu
 def test_a_trial_asks_xla_for_less_work_on_what_seldom_runs(monkeypatch):
     """XLA refuses an option that it does not know."""
     asked, compile_ = [], jax.stages.Lowered.compile
@@ -155,6 +160,7 @@ def test_a_trial_asks_xla_for_less_work_on_what_seldom_runs(monkeypatch):
 
 
 @pytest.mark.parametrize(("cores", "run_bytes", "threads"), [(3, 1, 3), (64, 10**9, 1)])
+@pytest.mark.cpu
 def test_threads_keep_within_a_container(monkeypatch, cores, run_bytes, threads):
     monkeypatch.setattr("joblib.cpu_count", lambda: cores)
     assert devices.count_threads(devices.find_workers(None, None), run_bytes) == threads

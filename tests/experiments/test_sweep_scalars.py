@@ -139,6 +139,7 @@ def test_each_function_compiles_in_one_kernel(x64, capfd, monkeypatch, taken, dt
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.cpu
 def test_the_request_for_one_kernel_reaches_xla(tmp_path):
     new = np.random.default_rng().random()  # No cache has seen these programs.
 

@@ -200,6 +200,7 @@ def test_no_program_is_stale_and_no_data_is_kept():
     assert kept() is None
 
 
+@pytest.mark.cpu
 def test_the_callers_settings_and_devices():
     first = small_trial(optimizers=SGD)
     mesh = jax.make_mesh((2,), ("runs",), devices=jax.devices()[:2])

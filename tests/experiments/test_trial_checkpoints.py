@@ -259,6 +259,7 @@ experiments.save(result, f"{folder}/{rank}.nc")
 """
 
 
+@pytest.mark.cpu
 def test_two_processes_share_the_runs_and_both_get_the_result(finished, tmp_path):
     run_in_two_processes(WORKER, tmp_path)
     total = len(list(finished[0].glob("*.npz")))

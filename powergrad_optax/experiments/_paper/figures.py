@@ -74,7 +74,7 @@ def values(data: Data, setup: Setup) -> Figure:
         for ax, base in zip(row[1:], ("nag", "amsgrad", "adam"), strict=True):
             pair = bounded.sel(optimizer=[base, f"h-{base}"])
             plot_mean_value(pair, costs.to_dict(), ax=ax)
-            ax.set(xlabel="CPU seconds for one run", yscale="linear")
+            ax.set(xlabel="seconds for one run", yscale="linear")
             ax.set_ylim(0, 1.05 * bounded["value"].mean("start").max().item())
     return figure
 

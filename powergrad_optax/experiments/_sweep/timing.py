@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from powergrad_optax.experiments._runs.devices import find_workers
+from powergrad_optax.experiments._runs.devices import find_workers, put
 from powergrad_optax.experiments._sweep.engine import run_job
 from powergrad_optax.experiments._sweep.inputs import read_grid
 from powergrad_optax.experiments._sweep.plan import (
@@ -26,7 +26,7 @@ def step_timer(
     starts: np.ndarray,
     steps: int,
 ) -> Callable[[], float]:
-    """A function that gives the processor's seconds for one step of one run."""
+    """A function that gives the device's seconds for one step of one run."""
     settings = Settings(steps, -np.inf, np.zeros(0, int), stop_at_target=False)
     grid = read_grid({"learning_rate": rate})
     problem = Problem(objective, (), {"timed": factory}, grid, starts, settings)
@@ -36,14 +36,20 @@ def step_timer(
     (job,) = plan.jobs
     keywords = {key: x.repeat(len(starts)) for key, x in job.group.keywords.items()}
 
+    # The processor's time leaves out other programs, but also an accelerator's work.
+    is_cpu = plan.workers.platform == "cpu"
+    clock = time.process_time if is_cpu else time.perf_counter
+
     def measure() -> float:
         seconds = []
 
         def timed(*args: Any) -> Any:  # Python's share would blur a short run.
-            begin = time.process_time()
+            args = jax.block_until_ready(put(plan.workers, args))
+            begin = clock()
             result = jax.block_until_ready(executable(*args))
-            time.sleep(0.001)  # The system counts XLA's thread only once that rests.
-            seconds.append(time.process_time() - begin)
+            if is_cpu:  # The system counts XLA's thread only once that rests.
+                time.sleep(0.001)
+            seconds.append(clock() - begin)
             return result
 
         with precision(starts):
