@@ -35,17 +35,23 @@ def compile_update(tx: Any, grads: list[jax.Array]) -> tuple[Any, int, float]:
     return compile_step(tx, lambda _, grads: grads, grads, grads)
 
 
+def time_updates(
+    grads: list[jax.Array], names: list[str], rounds: int, calls: int = 1
+) -> dict[str, np.ndarray]:
+    steps, moves = {}, {}
+    for name in names:
+        steps[name] = compile_update(OPTIMIZERS[name], grads)[0]
+        move = np.ravel(steps[name]()[0][-1] - grads[-1])
+        moves[name] = move / np.linalg.norm(move)
+    # A random oblong matrix has a flat spectrum, on which all exponents agree.
+    assert min(moves[MUON] @ move for move in moves.values()) > 0.95
+    return interleave(steps, rounds, calls)
+
+
 def update() -> None:
     header("width", MUON, f"its time ÷ that of {OURS}", f"of {INT8}")
     for width, rounds in (64, 500), (256, 40), (768, 7):
-        grads, calls, moves = blocks(width), {}, {}
-        for name in MUON, OURS, INT8:
-            calls[name] = compile_update(OPTIMIZERS[name], grads)[0]
-            move = np.ravel(calls[name]()[0][-1] - grads[-1])
-            moves[name] = move / np.linalg.norm(move)
-        # A random oblong matrix has a flat spectrum, on which all exponents agree.
-        assert min(moves[MUON] @ move for move in moves.values()) > 0.95
-        t = interleave(calls, rounds)
+        t = time_updates(blocks(width), [MUON, OURS, INT8], rounds)
         muon = f"{np.median(t[MUON]) * 1e3:.1f} ms"
         row(width, muon, ratio(t[MUON], t[OURS]), ratio(t[MUON], t[INT8]))
 

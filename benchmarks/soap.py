@@ -4,8 +4,6 @@ Run `python -m benchmarks.soap [update] [compilation] [training]`.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +16,7 @@ from benchmarks.timing import header, interleave, main, ratio, row
 from studies.matrices import soap, workloads
 
 PLAIN, OURS, DEFAULT = "plain SOAP", "h_soap", "h_soap at its default"
-PERIOD = 10
+PERIOD = 10  # A timed turn has so many steps, and so one renewal of the bases.
 OPTIMIZERS = {
     "Adam": optax.adam(RATE),
     PLAIN: soap.soap(RATE, period=PERIOD),
@@ -27,28 +25,24 @@ OPTIMIZERS = {
 }
 
 
-def take_period(step: Callable[[], Any]) -> Any:
-    """One renewal of the bases, which comes early, and the steps until the next."""
-    for _ in range(PERIOD - 1):
-        step()
-    return step()
-
-
-def time_periods(steps: dict[str, Any], rounds: int) -> dict[str, np.ndarray]:
-    """Seconds for each step."""
-    calls = {name: functools.partial(take_period, x) for name, x in steps.items()}
-    return {name: t / PERIOD for name, t in interleave(calls, rounds).items()}
-
-
 def check_agreement() -> None:
     """At H = 0 both are SOAP, but for their damping."""
     grads, found = gradients([(8, 8)] * 25), []
     for tx in OPTIMIZERS[PLAIN], pg.h_soap(RATE, H=0):
         state, update = tx.init(grads[0]), jax.jit(tx.update)
-        for g in grads:
-            updates, state = update(g, state, g)
+        with jax.default_matmul_precision("highest"):
+            for g in grads:
+                updates, state = update(g, state, g)
         found.append(updates)
     np.testing.assert_allclose(*found, atol=RATE / 100)
+
+
+def time_updates(
+    grads: list[jax.Array], names: list[str], rounds: int
+) -> dict[str, np.ndarray]:
+    with jax.default_matmul_precision("highest"):  # As `h_soap` has it.
+        steps = {x: compile_update(OPTIMIZERS[x], grads)[0] for x in names}
+    return interleave(steps, rounds, PERIOD)
 
 
 def update() -> None:
@@ -60,9 +54,7 @@ def update() -> None:
         ("A block of width 256", blocks(256), 15),
         ("A block of width 768", blocks(768), 4),
     ]:
-        names = PLAIN, OURS, DEFAULT
-        steps = {x: compile_update(OPTIMIZERS[x], grads)[0] for x in names}
-        t = time_periods(steps, rounds)
+        t = time_updates(grads, [PLAIN, OURS, DEFAULT], rounds)
         plain = f"{np.median(t[PLAIN]) * 1e3:.2f} ms"
         row(label, plain, ratio(t[PLAIN], t[OURS]), ratio(t[PLAIN], t[DEFAULT]))
 
@@ -92,7 +84,7 @@ def whole_steps() -> None:
         steps = {
             x: compile_step(OPTIMIZERS[x], gradient, params, points)[0] for x in names
         }
-        t = time_periods(steps, rounds)
+        t = interleave(steps, rounds, PERIOD)
         state = sum(x.nbytes for x in jax.tree.leaves(steps[DEFAULT]()[1]))
         row(
             32 * widening,

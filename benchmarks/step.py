@@ -41,9 +41,8 @@ POWERS = {
 }
 
 
-def gpt2_shapes() -> list[tuple[int, ...]]:
-    """The 148 leaves and 124M parameters of the smallest GPT-2."""
-    d = 768
+def gpt2_shapes(d: int = 768) -> list[tuple[int, ...]]:
+    """The 148 leaves of GPT-2. At this width, the smallest, it has 124M parameters."""
     block = [(d,)] * 4
     for inputs, outputs in [(d, 3 * d), (d, d), (d, 4 * d), (4 * d, d)]:
         block += [(inputs, outputs), (outputs,)]

@@ -18,7 +18,7 @@ import numpy as np
 import optax
 
 import powergrad_optax as pg
-from benchmarks.timing import header, interleave, main, ratio, row
+from benchmarks.timing import header, interleave, main, ratio, row, share_the_gpu
 from powergrad_optax import experiments
 
 # As a user would write them: nothing about them is known to `sweep`.
@@ -55,8 +55,10 @@ def draw(count: int, size: int = 2) -> np.ndarray:
     return np.float32(np.random.default_rng(0).uniform(-4, 4, (count, size)))
 
 
-def ours(f: Function, starts: np.ndarray, steps: int) -> np.ndarray:
-    optimizers, grid = {"h-adam": pg.h_adam}, {"learning_rate": RATES}
+def ours(
+    f: Function, starts: np.ndarray, steps: int, rates: np.ndarray = RATES
+) -> np.ndarray:
+    optimizers, grid = {"h-adam": pg.h_adam}, {"learning_rate": rates}
     result = experiments.sweep(f, optimizers, grid, starts, steps, progress=False)
     return result["steps_to_converge"].values[0]
 
@@ -94,31 +96,46 @@ def optimistix_run(
 
 
 def by_hand(
-    run: Callable[..., Any], f: Function, starts: np.ndarray, steps: int
+    run: Callable[..., Any],
+    f: Function,
+    starts: np.ndarray,
+    steps: int,
+    rates: np.ndarray = RATES,
 ) -> Any:
     each = functools.partial(run, f, steps)
     batched = jax.jit(jax.vmap(jax.vmap(each, (None, 0)), (0, None)))
-    return functools.partial(batched, RATES, starts)
+    return functools.partial(batched, rates, starts)
 
 
-def race(
-    name: str, f: Function, starts: np.ndarray, steps: int, run: Any = scan_run
-) -> None:
+def time_sweeps(
+    f: Function,
+    starts: np.ndarray,
+    steps: int,
+    run: Any = scan_run,
+    rates: np.ndarray = RATES,
+) -> tuple[dict[str, np.ndarray], str]:
+    """The seconds of both, and how often they agree."""
     calls = {
-        "sweep": functools.partial(ours, f, starts, steps),
-        "peer": by_hand(run, f, starts, steps),
+        "sweep": functools.partial(ours, f, starts, steps, rates),
+        "peer": by_hand(run, f, starts, steps, rates),
     }
     # At the largest rates the motion is chaotic, so the peer does not agree even
     # with itself from starts one ulp away.
     converged = np.isfinite(calls["peer"]())
     same = np.isfinite(calls["sweep"]()) == converged
     nudged = (
-        np.isfinite(calls["peer"].func(RATES, np.nextafter(starts, 9))) == converged
+        np.isfinite(calls["peer"].func(rates, np.nextafter(starts, 9))) == converged
     )
     assert 1 - same.mean() < 2 * (1 - nudged.mean()) + 0.002, "Chaos cannot explain it."
     t = interleave(calls, rounds=11 if starts.size < 5000 else 5)
+    return t, f"{same.mean():.1%} ({nudged.mean():.1%})"
+
+
+def race(
+    name: str, f: Function, starts: np.ndarray, steps: int, run: Any = scan_run
+) -> None:
+    t, agreement = time_sweeps(f, starts, steps, run)
     seconds = f"{np.median(t['sweep']):.3f} s"
-    agreement = f"{same.mean():.1%} ({nudged.mean():.1%})"
     row(name, f"{len(starts):,}", seconds, ratio(t["peer"], t["sweep"]), agreement)
 
 
@@ -192,6 +209,7 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
+    share_the_gpu()
     # Scaling goes first: a child's peak memory starts from its parent's.
     main(
         {

@@ -16,7 +16,7 @@ from benchmarks.timing import header, main
 
 Loss = Callable[[Any, Any], jax.Array]
 Problem = tuple[Loss, Any, Any]
-VOCABULARY, CONTEXT, WIDTH, HEADS, BLOCKS = 256, 64, 128, 4, 4
+VOCABULARY, CONTEXT, HEADS, BLOCKS = 256, 64, 4, 4
 
 
 def dense(rng: np.random.Generator, inputs: int, outputs: int) -> dict[str, Any]:
@@ -47,8 +47,9 @@ def mlp(batch_size: int) -> Problem:
     return loss, layers, (images, rng.integers(10, size=batch_size))
 
 
-def transformer(batch_size: int) -> Problem:
-    """A causal language model, normalised before each branch, of 0.9M parameters."""
+def transformer(batch_size: int, width: int = 128) -> Problem:
+    """A causal language model, normalised before each branch. At this width it has
+    0.9M parameters."""
 
     def norm(scale: jax.Array, x: jax.Array) -> jax.Array:
         return scale * jax.nn.standardize(x)
@@ -68,15 +69,15 @@ def transformer(batch_size: int) -> Problem:
     rng = np.random.default_rng(0)
     shapes = {"qkv": (1, 3), "out": (1, 1), "up": (1, 4), "down": (4, 1)}
     params = {
-        "tokens": rng.standard_normal((VOCABULARY, WIDTH), "f"),
-        "positions": rng.standard_normal((CONTEXT, WIDTH), "f"),
+        "tokens": rng.standard_normal((VOCABULARY, width), "f"),
+        "positions": rng.standard_normal((CONTEXT, width), "f"),
         "blocks": [
-            {k: dense(rng, WIDTH * i, WIDTH * o) for k, (i, o) in shapes.items()}
-            | {"scales": [np.ones(WIDTH, "f")] * 2}
+            {k: dense(rng, width * i, width * o) for k, (i, o) in shapes.items()}
+            | {"scales": [np.ones(width, "f")] * 2}
             for _ in range(BLOCKS)
         ],
-        "scale": np.ones(WIDTH, "f"),
-        "head": dense(rng, WIDTH, VOCABULARY),
+        "scale": np.ones(width, "f"),
+        "head": dense(rng, width, VOCABULARY),
     }
     return loss, params, rng.integers(VOCABULARY, size=(batch_size, CONTEXT + 1))
 

@@ -62,12 +62,14 @@ class Network(nn.Module):
         place = [x] if WALLS else [jnp.cos(np.pi * x), jnp.sin(np.pi * x)]
         point = jnp.stack([*place, t])
         shape = len(point), WIDTH // 2
-        angles = point @ self.param("frequencies", jax.random.normal, shape)
-        z = jnp.concatenate([jnp.sin(angles), jnp.cos(angles)])
-        a, b = (jnp.tanh(nn.Dense(WIDTH)(z)) for _ in range(2))
-        for _ in range(3):
-            z = b + jnp.tanh(nn.Dense(WIDTH)(z)) * (a - b)
-        return nn.Dense(1)(z)[0]
+        # By default a GPU rounds a product's operands to 11 bits, and spoils the fit.
+        with jax.default_matmul_precision("highest"):
+            angles = point @ self.param("frequencies", jax.random.normal, shape)
+            z = jnp.concatenate([jnp.sin(angles), jnp.cos(angles)])
+            a, b = (jnp.tanh(nn.Dense(WIDTH)(z)) for _ in range(2))
+            for _ in range(3):
+                z = b + jnp.tanh(nn.Dense(WIDTH)(z)) * (a - b)
+            return nn.Dense(1)(z)[0]
 
 
 def loss(params: optax.Params, key: jax.Array) -> jax.Array:

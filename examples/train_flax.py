@@ -23,6 +23,8 @@ from flax import nnx
 import powergrad_optax as pg
 
 STEPS, CHUNK = 2000, 50
+# By default a GPU rounds a product's operands to 11 bits, which spoils a close fit.
+PRECISION = "highest"
 # Each has the peak learning rate that `experiments.trial` found best for it.
 OPTIMIZERS = {
     "Adam": (optax.adam, 0.0454),
@@ -43,7 +45,9 @@ TRUTH = np.exp(-2 * TIMES) * (np.cos(20 * TIMES) + 0.1 * np.sin(20 * TIMES))
 class Network(nnx.Module):
     def __init__(self, seed: int | jax.Array) -> None:
         glorot = nnx.initializers.glorot_uniform()
-        linear = functools.partial(nnx.Linear, kernel_init=glorot, rngs=nnx.Rngs(seed))
+        linear = functools.partial(
+            nnx.Linear, kernel_init=glorot, precision=PRECISION, rngs=nnx.Rngs(seed)
+        )
         self.hidden = nnx.List([linear(1, 32), linear(32, 32), linear(32, 32)])
         self.output = linear(32, 1)
 

@@ -3,6 +3,7 @@ import os
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Test workers fill the cores already.
@@ -41,6 +42,17 @@ def quick_collections():
     """Python's collector would otherwise walk all of JAX's caches again and again."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture
+def jax_settings():
+    """A page may switch on the compilation cache, in a folder that is soon gone."""
+    before = dict(jax.config.values)
+    yield
+    for name, value in before.items():
+        if jax.config.values[name] != value:
+            jax.config.update(name, value)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture

@@ -10,9 +10,7 @@ import tomllib
 from pathlib import Path
 from unittest.mock import create_autospec
 
-import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 from matplotlib import pyplot
 
 from powergrad_optax.__main__ import main
@@ -45,17 +43,6 @@ def assert_shows(shown, printed):
     assert VERDICT.findall(shown) == VERDICT.findall(printed)
     words = (re.sub(r"\d[\d.]*", "#", text).split() for text in (shown, printed))
     assert difflib.SequenceMatcher(None, *words).ratio() > 0.9
-
-
-@pytest.fixture
-def jax_settings():
-    """A page may switch on the compilation cache, in a folder that is soon gone."""
-    before = dict(jax.config.values)
-    yield
-    for name, value in before.items():
-        if jax.config.values[name] != value:
-            jax.config.update(name, value)
-    compilation_cache.reset_cache()
 
 
 @pytest.mark.usefixtures("jax_settings")

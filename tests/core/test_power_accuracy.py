@@ -1,7 +1,5 @@
 """`signed_power` against float64, in units in the last place (ulp)."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import powergrad_optax as pg
+from benchmarks.accuracy import exact, random_normals, ulps
 
 traced_power = jax.jit(pg.signed_power)
 quick = settings(max_examples=200, derandomize=True, deadline=None, database=None)
@@ -21,28 +20,6 @@ def power(H, mode):
     if mode == "traced":
         return lambda x: traced_power(x, np.float32(H))
     return jax.jit(lambda x: pg.signed_power(x, H))
-
-
-def exact(x, H):
-    x = np.asarray(x).astype(np.float64)
-    with np.errstate(over="ignore"):
-        return np.sign(x) * np.abs(x) ** float(np.float32(H))
-
-
-def ulps(got, want):
-    """The worst error, over the elements whose result `got`'s dtype can hold."""
-    info = jnp.finfo(got.dtype)
-    lowest = 0 if got.dtype == jnp.float16 else float(info.tiny)
-    held = (abs(want) >= lowest) & (abs(want) <= float(info.max))
-    got, want = np.asarray(got).astype(np.float64)[held], want[held]
-    exponent = np.frexp(np.maximum(abs(want), float(info.tiny)))[1] - 1
-    return np.max(abs(got - want) / 2.0 ** (exponent - info.nmant))
-
-
-@functools.cache
-def random_normals():
-    bits = np.random.default_rng(0).integers(1 << 23, 255 << 23, 1 << 18, np.int32)
-    return np.concatenate([bits.view("f"), np.linspace(-2, 2, 1 << 18, dtype="f")])
 
 
 @jax.jit

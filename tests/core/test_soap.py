@@ -15,6 +15,7 @@ from flax import linen, nnx, serialization
 from numpy.testing import assert_allclose
 
 import powergrad_optax as pg
+from powergrad_optax._soap import bases
 from tests.core import reference
 
 
@@ -291,6 +292,26 @@ def test_nan_and_infinity_show_in_the_update_at_once(at, bad):
         x.reshape(13, -1)[at, 0] = bad
     for u in follow(DEFAULT, g)[0]:
         assert np.isfinite(u[:at]).all() and not np.isfinite(u[at]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "without"),
+    [
+        ("eigenbasis", 11, soap(max_precond_dim=1)),
+        ("orthonormalize", 14, soap(precondition_frequency=99)),
+    ],
+)
+def test_a_failed_decomposition_leaves_the_old_basis(monkeypatch, name, count, without):
+    def fail(x):
+        return sound(x) * (jnp.nan if len(x) == 5 else 1)
+
+    g, sound = [np.float32(normal(count, n, n)) for n in (5, 6)], getattr(bases, name)
+    want = steps(without, g[0]), steps(DEFAULT, g[1])
+    monkeypatch.setattr(bases, name, fail)
+    with jax.disable_jit():  # No cache may keep the failure for other tests.
+        got, states = scan(DEFAULT, g)
+    chex.assert_tree_all_finite(states)
+    chex.assert_trees_all_close(tuple(got), want, atol=1e-3)
 
 
 def test_apply_if_finite_skips_a_bad_step_whole():
