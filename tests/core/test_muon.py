@@ -47,12 +47,21 @@ def test_h_muon_follows_its_equations():
 
 @pytest.mark.parametrize("H", [0, -0.5, 1])
 @pytest.mark.parametrize("rank", [1, 4, 32])
-def test_a_step_is_as_long_as_the_orthogonal_factor_of_its_momentum(H, rank):
-    u, v = (np.linalg.qr(normal(n, rank))[0] for n in (32, 48))
-    grads = (u * np.linspace(1, 0.3, rank, dtype="f")) @ v.T
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_step_is_as_long_as_the_orthogonal_factor_of_its_momentum(
+    x64, H, rank, dtype
+):
+    u, v = (np.linalg.qr(np.float64(normal(n, rank)))[0] for n in (32, 48))
+    grads = dtype((u * np.linspace(1, 0.3, rank)) @ v.T)
     updates, _ = follow(pg.h_muon(1.0, H), grads[None])
-    want = 0.2 * 48**0.5 * np.linalg.norm(u @ v.T)
-    assert_allclose(np.linalg.norm(updates), want, rtol=1e-3)
+    # The count of the rank is raised by 0.1%, and the length goes with its root.
+    want = 0.2 * 48**0.5 * min(1.001 * rank, 32) ** 0.5
+    # Ten products multiply an eigenvalue of zero by 2.6^10, and so its rounding too.
+    # The count has twice their sum, and its root half of that. From a sixteenth of
+    # the full rank on, each is rounded near -1. Below, they share one rounding of 1.
+    roundings = (32 - rank) ** 0.5 if rank >= 2 else 1
+    noise = 2 * roundings * np.finfo(dtype).eps * 2.6**10 / rank
+    assert_allclose(np.linalg.norm(updates), want, rtol=1e-5 + noise)
 
 
 @pytest.mark.parametrize("dtype", [None, jnp.int8])
