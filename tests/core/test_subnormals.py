@@ -20,9 +20,9 @@ def on_device(f, x):
 
 def interpreted(f, x):
     """What is lowered for CUDA, in StableHLO's interpreter. It keeps subnormals."""
-    lowered = jax.jit(f).trace(x).lower(lowering_platforms=("cuda",))
+    exported = jax.export.export(jax.jit(f), platforms=["cuda"])(x)
     with mlir.make_ir_context(), ir.Location.unknown():
-        module = ir.Module.parse(lowered.as_text())
+        module = ir.Module.parse(exported.mlir_module())
         [result] = stablehlo.eval_module(module, [ir.DenseElementsAttr.get(x)])
         return np.array(result)
 
