@@ -59,7 +59,8 @@ def sweeps(small: bool) -> None:
         for steps in [100] if small else [2000, 10_000]:
             beale = sweep.FUNCTIONS["Beale"]
             t, _ = sweep.time_sweeps(beale, starts, steps, rates=rates)
-            speed_row(f"{len(rates)} × {steps:,} steps", t["peer"], t["sweep"])
+            label = f"{len(rates) * len(starts):,} runs of {steps:,} steps"
+            speed_row(label, t["peer"], t["sweep"])
 
 
 def muon_update(small: bool) -> None:

@@ -13,7 +13,7 @@ import powergrad_optax as pg
 from benchmarks.matrices import blocks, compile_update
 from benchmarks.step import RATE, compile_step, gradients
 from benchmarks.timing import header, interleave, main, ratio, row
-from studies.matrices import soap, workloads
+from studies.matrices import soap
 
 PLAIN, OURS, DEFAULT = "plain SOAP", "h_soap", "h_soap at its default"
 PERIOD = 10  # A timed turn has so many steps, and so one renewal of the bases.
@@ -75,6 +75,8 @@ def compilation() -> None:
 
 def whole_steps() -> None:
     """Of a physics-informed network, with three hidden layers and 512 points."""
+    from studies.matrices import workloads  # It needs all that the studies do.
+
     names = "Adam", PLAIN, DEFAULT
     header("whole step, width", "Adam", f"{PLAIN} ÷ it", f"{OURS} ÷ it", "its state")
     for widening, rounds in (2, 60), (8, 10):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,20 @@ Pair = tuple[jax.Array, jax.Array]
 # would then hold only that rounding, and a negative H gives them the longest steps.
 product = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
 
+_MOST_PASSES = 8  # Of `_cholesky_qr`. The factors of lowest rank need four.
 
-def _unbatched(f: Callable[[jax.Array], jax.Array], matrix: jax.Array) -> jax.Array:
+
+def _unbatched(
+    f: Callable[[jax.Array], jax.Array], matrix: jax.Array, **others: Any
+) -> jax.Array:
     """`f(matrix)`, for which `vmap` on a CPU takes one matrix at a time.
 
     JAX 0.10 hands a batch for LAPACK to its pool of threads, and waits for it on one
-    of them. Two such calls at once can wait for ever.
+    of them. Two such calls at once can wait for ever. `others` replace `f` on the
+    platforms that they name.
     """
     in_turn = jax.custom_batching.sequential_vmap(f)
-    return lax.platform_dependent(matrix, cpu=in_turn, default=f)
+    return lax.platform_dependent(matrix, cpu=in_turn, default=f, **others)
 
 
 @jax.custom_jvp
@@ -50,17 +56,52 @@ def _eigenbasis_jvp(primals: Arrays, tangents: Arrays) -> Pair:
 @jax.custom_jvp
 def orthonormalize(rows: jax.Array) -> jax.Array:
     """What Gram–Schmidt makes of the rows, up to their signs."""
-    return _unbatched(lambda x: jnp.linalg.qr(x.T)[0].T, rows)
+    return _unbatched(lambda x: jnp.linalg.qr(x.T)[0].T, rows, cuda=_cholesky_qr)
+
+
+def _cholesky_qr(rows: jax.Array) -> jax.Array:
+    """Gram–Schmidt as L⁻¹·rows, where LLᵀ = rows·rowsᵀ. It gives NaN if it fails.
+
+    On a GPU this is far quicker for a stack than Householder's QR. But rows·rowsᵀ
+    loses half of the digits. So its diagonal is raised above its rounding errors, and
+    a pass only moves nearly parallel rows further apart. Passes go on until one finds
+    them nearly orthogonal (Fukaya et al., arXiv 1809.11085).
+    """
+    eps, identity = jnp.finfo(rows.dtype).eps, jnp.eye(len(rows), dtype=rows.dtype)
+
+    def unit(x: jax.Array) -> jax.Array:
+        return x / jnp.linalg.norm(x, axis=1, keepdims=True)
+
+    def one_pass(carry: Any) -> Any:
+        x, _, passes = carry
+        gram = product(x, x.conj(), (1, 1))
+        overlaps = jnp.sum(abs(gram - identity), 1, keepdims=True)
+        gram += 4 * eps * (overlaps + len(x) ** 0.5) * identity
+        L = lax.linalg.cholesky(gram, symmetrize_input=False)
+        return (
+            unit(solve_triangular(L, x, lower=True)),
+            overlaps.max() > 0.1,
+            passes + 1,
+        )
+
+    # The squares of a zero factor's rows would underflow.
+    rows = unit(rows / jnp.max(abs(rows), 1, keepdims=True))
+    first = rows, jnp.array(True), 0
+    rows, is_far, _ = lax.while_loop(
+        lambda c: c[1] & (c[2] < _MOST_PASSES), one_pass, first
+    )
+    return jnp.where(is_far, jnp.nan, rows)
 
 
 @orthonormalize.defjvp
 def _orthonormalize_jvp(primals: Arrays, tangents: Arrays) -> Pair:
     """`jax.grad` cannot go back through `_unbatched`, so only products see tangents."""
-
-    def inverse_triangle(rows: jax.Array) -> jax.Array:
-        R = jnp.linalg.qr(rows.T, mode="r")
-        return solve_triangular(R, jnp.eye(len(R), dtype=R.dtype)).T
-
-    basis, inverse = orthonormalize(*primals), _unbatched(inverse_triangle, *primals)
-    turn = jnp.triu(product(inverse, product(tangents[0], basis.conj(), (1, 1)), 1), 1)
+    basis = orthonormalize(*primals)
+    L, change = (product(x, basis.conj(), (1, 1)) for x in (*primals, *tangents))
+    inverse = _unbatched(_invert_triangle, L)
+    turn = jnp.triu(product(inverse, change, 1), 1)
     return basis, product(turn - turn.T.conj(), basis, 1)
+
+
+def _invert_triangle(L: jax.Array) -> jax.Array:
+    return solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)

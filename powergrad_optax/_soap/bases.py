@@ -5,21 +5,17 @@ other axes. The factor's eigenvectors are the steep and flat directions along th
 axis. A basis holds an estimate of them in its rows, with the steepest first.
 """
 
-import collections
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from powergrad_optax import _stacks
 from powergrad_optax._soap.algebra import eigenbasis, orthonormalize, product
 
 # A matrix for each axis that is rotated.
 ByAxis = dict[int, jax.Array]
-
-# Taller stacks need more memory, and XLA compiles a kernel for each place in a stack.
-_TALLEST = 16
 
 
 def rotate(x: jax.Array, bases: ByAxis) -> jax.Array:
@@ -46,6 +42,7 @@ def factor_of(g: jax.Array, axis: int) -> jax.Array:
     return product(g, g.conj(), (others, others))
 
 
+@jax.jit
 def start(factor: jax.Array, identity: jax.Array) -> jax.Array:
     """The basis that replaces the identity."""
     # This changes no eigenvector. XLA would lift a result that did not depend on the
@@ -54,6 +51,7 @@ def start(factor: jax.Array, identity: jax.Array) -> jax.Array:
     return jnp.where(_has_failed(found), identity, found)
 
 
+@jax.jit
 def iterate(factor: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
     """One step of subspace iteration, and the old row that each new row stems from."""
     # Adding as much of the basis as rounding would hides nothing, and keeps the rows
@@ -73,28 +71,12 @@ def _has_failed(basis: jax.Array) -> jax.Array:
     return ~jnp.isfinite(basis).all()
 
 
-def map_in_stacks(f: Callable[..., Any], tree: Any, *others: Any) -> Any:
+def find_all(f: Callable[..., Any], factors: Any, old: Any) -> Any:
     """`jax.tree.map`, with one call of `f` for a stack of matrices of the same type.
 
     Separate calls would each be compiled. On a CPU they would also run at once, and
     LAPACK's threads would get in each other's way.
     """
-    matrices, structure = jax.tree.flatten(tree)
-    calls = list(zip(matrices, *map(jax.tree.leaves, others), strict=True))
-    alike, results = collections.defaultdict(list), {}
-    for i, matrix in enumerate(matrices):
-        alike[matrix.shape, matrix.dtype].append(i)
-    for group in alike.values():
-        for first in range(0, len(group), _TALLEST):
-            some = group[first : first + _TALLEST]
-            results |= zip(some, _map_stack(f, [calls[i] for i in some]), strict=True)
-    return structure.unflatten(results[i] for i in range(len(matrices)))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _map_stack(f: Callable[..., Any], calls: list[Any]) -> list[Any]:
-    stacks = map(jnp.stack, zip(*calls, strict=True))
-    results, structure = jax.tree.flatten(jax.vmap(f)(*stacks))
-    return [
-        structure.unflatten(x) for x in zip(*map(jnp.unstack, results), strict=True)
-    ]
+    matrices, structure = jax.tree.flatten(factors)
+    calls = list(zip(matrices, jax.tree.leaves(old), strict=True))
+    return structure.unflatten(_stacks.map_in_stacks(f, calls))

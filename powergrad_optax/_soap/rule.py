@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from powergrad_optax import _trees
+from powergrad_optax import _stacks, _trees
 from powergrad_optax._soap import bases
 
 # Flatter directions hold little but float32's rounding, which must get no long step.
@@ -53,21 +53,24 @@ def update(
 ) -> tuple[list[Any], list[Leaf]]:
     """The steps, and what the leaves keep. A gradient of `None` is its own step."""
     # The bases change at the start of a step. At its end, XLA would have to copy them.
-    is_due = (count > 1) & ((count - 1) % min(frequency, 2**31 - 1) == 0)
-    leaves = _only_if(_start_bases, count == 1, leaves)
-    leaves = _only_if(_renew_bases, is_due, leaves)
-    results = [
-        (g, leaf) if g is None or g.size == 0 else _step(g, leaf, count, power, b1, b2)
-        for g, leaf in zip(gradients, leaves, strict=True)
-    ]
-    return [step for step, _ in results], [leaf for _, leaf in results]
+    is_due = (count > 0) & ((count - 1) % min(frequency, 2**31 - 1) == 0)
+    # A GPU waits for the host at each condition, so an ordinary step meets only this.
+    _, leaves = _only_if(_find_bases, is_due, (count == 1, leaves))
+    live = [i for i, g in enumerate(gradients) if g is not None and g.size]
+    step = functools.partial(_step, count=count, power=power, b1=b1, b2=b2)
+    results = _stacks.map_for_device(step, [(gradients[i], leaves[i]) for i in live])
+    steps = list(gradients)
+    for i, (found, averages) in zip(live, results, strict=True):
+        steps[i], leaves[i] = found, Leaf(*averages, leaves[i].bases)
+    return steps, leaves
 
 
 # Under `jit`, a model's many leaves of one shape are traced once.
 @jax.jit
 def _step(
     g: jax.Array, leaf: Leaf, count: jax.Array, power: Power, b1: Any, b2: Any
-) -> tuple[jax.Array, Leaf]:
+) -> tuple[jax.Array, tuple[Any, ...]]:
+    """The step, and the leaf's new fields but for its bases."""
     if g.shape != leaf.mu.shape:
         raise ValueError(
             f"A gradient has the shape {g.shape}, but the state was made for a"
@@ -92,7 +95,7 @@ def _step(
     t = jnp.maximum(count, 1).astype(real)
     length *= jnp.sqrt(1 - b2**t) / (1 - b1**t)
     step = length * bases.rotate_back(direction, leaf.bases)
-    return step, Leaf(mu, nu, scale, factors, leaf.bases)
+    return step, (mu, nu, scale, factors)
 
 
 def _next_scale(scale: jax.Array, g: jax.Array, decay: jax.Array) -> jax.Array:
@@ -136,15 +139,21 @@ def _squares(x: jax.Array) -> jax.Array:
     return (x * x.conj()).real
 
 
+def _find_bases(x: tuple[jax.Array, list[Leaf]]) -> tuple[jax.Array, list[Leaf]]:
+    is_first, leaves = x
+    leaves = _only_if(_start_bases, is_first, leaves)
+    return is_first, _only_if(_renew_bases, ~is_first, leaves)
+
+
 def _start_bases(leaves: list[Leaf]) -> list[Leaf]:
     factors, old = [x.factors for x in leaves], [x.bases for x in leaves]
-    found = bases.map_in_stacks(bases.start, factors, old)
+    found = bases.find_all(bases.start, factors, old)
     return [leaf._replace(bases=x) for leaf, x in zip(leaves, found, strict=True)]
 
 
 def _renew_bases(leaves: list[Leaf]) -> list[Leaf]:
     factors, old = [x.factors for x in leaves], [x.bases for x in leaves]
-    found = bases.map_in_stacks(bases.iterate, factors, old)
+    found = bases.find_all(bases.iterate, factors, old)
     return list(map(_change_bases, leaves, found))
 
 

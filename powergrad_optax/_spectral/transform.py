@@ -1,5 +1,7 @@
 """The power of a matrix as an Optax transformation."""
 
+import collections
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from powergrad_optax import _checks, _matrices, _trees
+from powergrad_optax import _checks, _matrices, _stacks, _trees
 from powergrad_optax._spectral.power import spectral_power
 
 _DEFAULT_STEPS = 5
@@ -101,23 +103,28 @@ def tree_power(
 
     leaves, structure = jax.tree.flatten(updates, _trees.is_absent)
     sides = structure.flatten_up_to(axes)
-    chosen = [
-        i
-        for i, x in enumerate(leaves)
-        if not _trees.is_absent(x) and sides[i] and x.size
-    ]
-
-    def power(group: dict[int, jax.Array]) -> dict[int, jax.Array]:
-        return {
-            i: spectral_power(x, H, sides[i], ns_steps, by_rank)
-            for i, x in group.items()
-        }
-
-    powered, is_many = {}, len(chosen) > 2 * _TOGETHER
-    for start in range(0, len(chosen), _TOGETHER):
-        group = {i: leaves[i] for i in chosen[start : start + _TOGETHER]}
-        powered |= _in_one_step(power, group) if is_many else power(group)
+    chosen = collections.defaultdict(list)
+    for i, x in enumerate(leaves):
+        if not _trees.is_absent(x) and sides[i] and x.size:
+            chosen[sides[i]].append(i)
+    is_many = sum(map(len, chosen.values())) > 2 * _TOGETHER
+    otherwise = _map_in_groups if is_many else _stacks.map_in_turn
+    powered = {}
+    for shared, alike in chosen.items():
+        power = functools.partial(
+            spectral_power, H=H, axes=shared, ns_steps=ns_steps, by_rank=by_rank
+        )
+        found = _stacks.map_for_device(power, [(leaves[i],) for i in alike], otherwise)
+        powered |= zip(alike, found, strict=True)
     return structure.unflatten(powered.get(i, x) for i, x in enumerate(leaves))
+
+
+def _map_in_groups(power: Callable[..., Any], calls: _stacks.Calls) -> list[Any]:
+    def group(xs: list[jax.Array]) -> list[jax.Array]:
+        return list(map(power, xs))
+
+    xs, starts = [x for (x,) in calls], range(0, len(calls), _TOGETHER)
+    return [y for i in starts for y in _in_one_step(group, xs[i : i + _TOGETHER])]
 
 
 def _in_one_step(function: Callable[[Any], Any], x: Any) -> Any:

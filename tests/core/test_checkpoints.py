@@ -110,14 +110,24 @@ def test_a_restored_run_continues_bit_for_bit(tmp_path, name):
     chex.assert_trees_all_equal(continued, before["later"])
 
 
+def assert_close(name, a, b):
+    """Another processor or compiler may round differently."""
+    atol = 1e-5 if name == "h_soap" else 0  # A rotation mixes large and small entries.
+    chex.assert_trees_all_close(a, b, rtol=1e-5, atol=atol)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_stored_states_keep_their_meaning(name):
     saved, continued = resume(FIXTURES / name, name)
     assert not np.allclose(saved["params"]["w"], saved["later"]["w"])
-    # Another processor or compiler may round differently.
-    atol = 1e-5 if name == "h_soap" else 0  # A rotation mixes large and small entries.
-    chex.assert_trees_all_close(continued, saved["later"], rtol=1e-5, atol=atol)
-    chex.assert_trees_all_close(saved, snapshot(name), rtol=1e-5, atol=atol)
+    assert_close(name, continued, saved["later"])
+
+
+# Another device rounds a start near zero otherwise, and gives a basis other signs.
+@pytest.mark.cpu
+@pytest.mark.parametrize("name", CASES)
+def test_a_new_run_reaches_the_stored_state(name):
+    assert_close(name, resume(FIXTURES / name, name)[0], snapshot(name))
 
 
 def test_a_pickle_that_names_older_modules_loads():

@@ -249,7 +249,8 @@ def test_a_leaf_whose_gradient_stops_comes_to_rest_and_can_start_again():
     got, states = follow(DEFAULT, g)
     assert norms(got)[500:-30].max() < 1e-4 and not got[-31].any()
     assert_allclose(norms(got)[-10:].mean(), norms(got)[20:30].mean(), rtol=0.4)
-    for rows in states.bases.values():  # Zero factors keep their bases, in any order.
+    # Zero factors keep their bases, in any order.
+    for rows in map(np.asarray, states.bases.values()):
         assert_allclose(abs(rows[-31] @ rows[-400].T).max(1), 1, atol=1e-5)
 
 
@@ -398,9 +399,15 @@ def test_a_batch_of_states_at_different_counts_renews_only_when_one_is_due():
     for t in range(15):
         got, state = update(g[[t, t + ahead]], state)
         assert_allclose(got, want[[t, t + ahead]], atol=1e-3)
-    # What is outside every loop and branch runs at each step.
-    alone = jax.jit(DEFAULT.update).lower(g[0], states[0])
-    for lowered in update.lower(g[:2], state), alone:
+
+
+@pytest.mark.cpu
+def test_an_ordinary_step_leaves_out_the_decompositions():
+    """What is outside every loop and branch runs at each step."""
+    g = jnp.ones((2, 4, 4))
+    batch = jax.jit(jax.vmap(DEFAULT.update)).lower(g, jax.vmap(DEFAULT.init)(g))
+    alone = jax.jit(DEFAULT.update).lower(g[0], DEFAULT.init(g[0]))
+    for lowered in batch, alone:
         text = lowered.compile().as_text()
         each_step = text[text.index("\nENTRY") :]
         assert "lapack" in text and "lapack" not in each_step

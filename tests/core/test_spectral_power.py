@@ -232,7 +232,7 @@ def test_an_accelerator_s_default_precision_would_ruin_a_low_rank(monkeypatch, b
         def matmul(*operands):
             if asked != lax.Precision.HIGHEST:
                 operands = (lax.reduce_precision(a, 8, bits) for a in operands)
-            return jnp.matmul(*operands)
+            return jnp.matmul(*operands, precision="highest")
 
         with monkeypatch.context() as patch:
             patch.setattr(kernel, "_matmul", matmul)

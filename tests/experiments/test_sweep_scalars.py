@@ -24,6 +24,7 @@ from tests.experiments.common import bowl, one_step
 from tests.experiments.expressions import COUNT, random_function
 
 X = np.float32([[0.3, 0.9], [0.7, 0.2]])
+OFFERS = 2 if jax.default_backend() == "cpu" else 1  # Only a CPU gets a layout.
 
 
 @pytest.fixture
@@ -31,8 +32,8 @@ def taken(monkeypatch):
     """Whether each offer of a rule, for scalars and then for a layout, was taken."""
     found = []
 
-    def offer(name, rule):
-        answer = getattr(_scalars, name)(rule)
+    def offer(name, *args):
+        answer = getattr(_scalars, name)(*args)
         found.append(answer is not None)
         return answer
 
@@ -53,7 +54,7 @@ def test_both_paths_agree_on_random_functions(monkeypatch, taken, number):
     side_by_side = run()
     monkeypatch.setattr(plan, "choose_layout", None)
     ordinary = run()
-    assert taken == [True, True]
+    assert taken == [True] * OFFERS
     assert (ordinary["outcome"] == "out of steps").all()
     for name in "final_point", "final_value":
         for fast in on_scalars, side_by_side:
@@ -70,7 +71,7 @@ def test_the_random_functions_use_every_accepted_primitive(monkeypatch):
     monkeypatch.setattr(primitives, "read_parameters", note)
     for number in range(COUNT):
         function = jax.value_and_grad(random_function(0, number))
-        expressions.to_expression(traces.trace(function, X.ravel()))
+        expressions.to_expression(traces.trace(function, X.ravel()), "cpu")
     recent = "one_minus_square", "stack", "unstack"
     assert primitives.NAMES - seen == {x for x in recent if not hasattr(lax, f"{x}_p")}
 
@@ -93,6 +94,12 @@ def test_the_papers_problems_take_the_fast_path(taken):
     assert taken == [True] * (4 + len(experiments.LANDSCAPES))
 
 
+def test_a_product_at_full_precision_takes_it_too(taken):
+    with jax.default_matmul_precision("highest"):
+        assert_allclose(one_step(lambda p: p @ p), 0)
+    assert taken == [True]
+
+
 def test_an_unknown_parameter_or_primitive_is_left_to_jax():
     (equation,) = jax.make_jaxpr(lax.exp)(1.0).eqns
     assert primitives.read_parameters(equation) == {}
@@ -112,7 +119,7 @@ def test_products_sorts_solves_and_ffts_take_the_ordinary_path(capfd, taken):
 
     want = X - jax.jit(jax.vmap(jax.grad(objective)))(X) / 2
     assert_allclose(one_step(objective, starts=X), want, rtol=1e-5)
-    assert taken == [False, False]
+    assert taken == [False] * OFFERS
     assert capfd.readouterr().err == ""
 
 

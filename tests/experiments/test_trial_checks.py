@@ -192,12 +192,12 @@ def test_when_nothing_is_learnt_the_cause_is_named_and_advice_withheld(changes, 
 
 
 def test_maximize_mirrors_a_trial_and_an_undefined_metric_is_no_divergence():
-    def evaluate(params):
-        return misfit(params, (X, Y), None)
+    def times(sign):  # As data, so that both share a program and its rounding.
+        return lambda params: jnp.sum(np.float32([sign]) * misfit(params, (X, Y), None))
 
     options = {"metrics": lambda p: {"precision": jnp.nan}}
-    lower = small_trial(evaluate=evaluate, **options)
-    higher = small_trial(evaluate=lambda p: -evaluate(p), maximize=True, **options)
+    lower = small_trial(evaluate=times(1), **options)
+    higher = small_trial(evaluate=times(-1), maximize=True, **options)
     np.testing.assert_array_equal(higher["value"], -lower["value"])
     assert list(higher["verdict"].values) == ["baseline", "better"]
     assert higher["effect_low"][1] > 0

@@ -19,7 +19,7 @@ from powergrad_optax.experiments._sweep.plan import (
     block_width,
     prepare,
 )
-from powergrad_optax.experiments._sweep.program import empty_block
+from powergrad_optax.experiments._sweep.program import ROUND, empty_block
 from powergrad_optax.experiments._sweep.results import (
     CONVERGED,
     DIVERGED,
@@ -31,6 +31,7 @@ from powergrad_optax.experiments._sweep.rule import Run, Seen, Shared
 
 # A call should end within this many seconds, so that an interrupt is noticed.
 _PATIENCE = 0.5
+_SHORTEST = 256  # The steps of a stretch, unless a record cuts it.
 
 
 Report = Callable[[int], None]  # It is told of each run-step done.
@@ -51,7 +52,7 @@ def run_rows(
         if (mine := np.isin(cells, job.group.cells)).any():
             index = np.searchsorted(job.group.cells, cells[mine])
             keywords = {key: x[index] for key, x in job.group.keywords.items()}
-            inputs = keywords, [x[starts[mine]] for x in leaves]
+            inputs = keywords, [x.take(starts[mine], 0) for x in leaves]
             done = run_job(plan, job, inputs, prepare(plan, number)(), report, check)
             store(out, mine, done)
     return out
@@ -72,16 +73,13 @@ def run_job(
     shared = Shared(np.int32(settings.steps), target, plan.args)
     out = _allocate(plan, count)
     held, recorded, pace = np.arange(count), 0, 0.0  # `held`: each slot's row of `out`.
-    # The program fills in the state when it starts at step 0.
-    pool = empty_block(job.group.rule, count)
-    pool = pool._replace(keywords=inputs[0], params=inputs[1])
-    blocks = _split(job.scalars.separated(pool) if job.scalars else pool, held, width)
+    blocks = _first_blocks(job, inputs, width)
 
     def advance(block: Run, t0: int, t1: int) -> Run:
         nonlocal pace
         while t0 < t1:
-            first = 250 if job.scalars else 1
-            end = min(t1, t0 + (max(1, int(_PATIENCE / pace)) if pace else first))
+            first = _SHORTEST if job.scalars else 1
+            end = min(t1, t0 + (_in_rounds(_PATIENCE / pace) if pace else first))
             begin = time.perf_counter()
             block = executable(block, job.data, shared, np.int32(t0), np.int32(end))
             block.latest.before.block_until_ready()
@@ -110,14 +108,14 @@ def run_job(
             recorded += 1
         report((live - int(going.sum())) * (settings.steps + 1 - t1))
         if going.sum() <= (len(blocks) - 1) * width:
-            pool = _join(blocks, len(held))
-            latest, at_target = jax.tree.map(operator.itemgetter(~going), pool[-2:])
+            seen = _join([(x.latest, x.at_target) for x in blocks], len(held))
+            latest, at_target = jax.tree.map(operator.itemgetter(~going), seen)
             # A run that leaves holds its last point from there on.
             _record(out, held[~going], slice(recorded, None), latest, target)
             _finish(out, held[~going], at_target or latest, target)
             if not going.any():
                 break
-            blocks = _split(pool, np.flatnonzero(going), width)
+            blocks = _split(_join(blocks, len(held)), np.flatnonzero(going), width)
             held, going = held[going], going[going]
     return out
 
@@ -128,7 +126,17 @@ def _allocate(plan: Plan, count: int) -> Columns:
     return allocate(count, size, dtype, settings.record_at, settings.record_paths)
 
 
-def _split(pool: Run, index: np.ndarray, width: int) -> list[Run]:
+def _first_blocks(job: Job, inputs: Inputs, width: int) -> list[Run]:
+    """The program fills in all but the inputs when it starts at step 0."""
+    empty = empty_block(job.group.rule, width)
+    given = empty._replace(keywords=inputs[0], params=inputs[1])
+    if job.scalars:
+        empty, given = map(job.scalars.separated, (empty, given))
+    parts = _split((given.keywords, given.params), np.arange(len(inputs[1][0])), width)
+    return [empty._replace(keywords=x, params=y) for x, y in parts]
+
+
+def _split(pool: Any, index: np.ndarray, width: int) -> list[Any]:
     """Blocks of the runs at `index`. The last run is repeated to fill the last one."""
     index = np.pad(index, (0, -len(index) % width), "edge").reshape(-1, width)
     leaves, structure = jax.tree.flatten(pool)
@@ -148,10 +156,15 @@ def _stretches(settings: Settings) -> Iterator[tuple[int, int]]:
     for stop in [*(settings.record_at + 1).tolist(), settings.steps + 1]:
         while t < stop:
             # Long enough to hide the cost of a call; short enough to drop runs soon.
-            length = min(max(250, t // 2), 5000)
+            length = _in_rounds(min(max(_SHORTEST, t // 2), 5000))
             end = stop if stop - t < 1.5 * length else t + length
             yield t, end
             t = end
+
+
+def _in_rounds(steps: float) -> int:
+    """In whole rounds if there is room for one, and otherwise at least one step."""
+    return int(steps // ROUND) * ROUND or max(1, int(steps))
 
 
 def _flat_point(seen: Seen, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +175,8 @@ def _flat_point(seen: Seen, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     parts = [x.reshape(len(x), int(np.prod(x.shape[1:]))) for x in seen.point]
     point = np.concatenate([x.astype(seen.value.dtype) for x in parts], axis=1)
     is_sound = np.isfinite(seen.value) | (seen.value < target)
-    return point, is_sound & np.isfinite(point).all(axis=1)
+    # NumPy reduces short rows slowly, so each coordinate gets a long one.
+    return point, is_sound & np.isfinite(point.T, order="C").all(axis=0)
 
 
 def _record(

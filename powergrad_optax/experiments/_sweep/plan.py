@@ -133,15 +133,13 @@ def _working_bytes(rule: Rule) -> int:
 
 
 def _find_scalars(rule: Rule, workers: Workers) -> Any:
-    return rewrite(rule) if rewrite and _is_plain_cpu(workers) else None
+    is_suited = workers.platform in ("cpu", "cuda") and workers.context is None
+    return rewrite(rule, workers.platform) if rewrite and is_suited else None
 
 
 def _find_layout(rule: Rule, workers: Workers) -> program.Arrange | None:
-    return choose_layout(rule) if choose_layout and _is_plain_cpu(workers) else None
-
-
-def _is_plain_cpu(workers: Workers) -> bool:
-    return workers.platform == "cpu" and workers.context is None
+    is_suited = workers.platform == "cpu" and workers.context is None
+    return choose_layout(rule) if choose_layout and is_suited else None
 
 
 def _choose_chunk_size(
@@ -184,7 +182,8 @@ def _lower(plan: Plan, job: Job) -> Pending:
     if job.scalars:
         block, loop = job.scalars.separated(block), job.scalars.advance
     else:
-        loop = program.make_loop(rule, _find_layout(rule, plan.workers))
+        arrange = _find_layout(rule, plan.workers)
+        loop = program.make_loop(rule, arrange, plan.workers.platform)
     made = program.make_program(loop, rule, block, job.data, plan.workers, plan.threads)
     if job.scalars:
         plain = functools.partial(job.scalars.advance, one_kernel=False)

@@ -2,8 +2,9 @@
 
 It turns a rule into `expressions` on separate scalars, if it knows all the
 `primitives`. Across runs, each scalar is then a long vector, which the CPU handles
-several times faster than short rows. Their `loop` is compiled as one `kernel`. Points
-that are a little longer keep JAX's own loop, and only get another `layout`.
+several times faster than short rows. Their `loop` is compiled as one `kernel`. A GPU
+fuses several steps into each kernel instead. On a CPU, points that are a little longer
+keep JAX's own loop, and only get another `layout`.
 
 Deleting this folder changes nothing but the speed.
 """

@@ -45,7 +45,7 @@ class Expression(NamedTuple):
 Slots = dict[Op, int]
 
 
-def to_expression(traced: Trace) -> Expression:
+def to_expression(traced: Trace, platform: str) -> Expression:
     jaxpr, slots, given = traced.jaxpr, {}, []
     if jaxpr.effects or any(x is None for x in traced.data):
         raise Unsuited
@@ -55,7 +55,7 @@ def to_expression(traced: Trace) -> Expression:
         for slot in range(first, first + kind.size):
             _emit(slots, Op(None, (), (("slot", slot),), kind.dtype))
         given.append(np.arange(first, len(slots)).reshape(kind.shape))
-    outputs = _inline(slots, jaxpr, given[len(own) :] + given[: len(own)])
+    outputs = _inline(slots, jaxpr, given[len(own) :] + given[: len(own)], platform)
     return Expression(tuple(slots), tuple(int(i) for x in outputs for i in x.flat))
 
 
@@ -87,7 +87,9 @@ def literal(raw: bytes, dtype: np.dtype) -> np.ndarray:
     return np.frombuffer(raw, dtype).reshape(())
 
 
-def _inline(slots: Slots, jaxpr: Any, given: list[np.ndarray]) -> list[np.ndarray]:
+def _inline(
+    slots: Slots, jaxpr: Any, given: list[np.ndarray], platform: str
+) -> list[np.ndarray]:
     """Each of the jaxpr's arrays becomes an array of slots."""
     arrays = dict(zip(jaxpr.invars, given, strict=True))
 
@@ -98,7 +100,7 @@ def _inline(slots: Slots, jaxpr: Any, given: list[np.ndarray]) -> list[np.ndarra
 
     for equation in jaxpr.eqns:
         kinds = [_tiny(var.aval) for var in equation.outvars]
-        results = _convert(slots, equation, list(map(read, equation.invars)))
+        results = _convert(slots, equation, list(map(read, equation.invars)), platform)
         if not equation.primitive.multiple_results:
             results = [results]
         if [np.shape(x) for x in results] != [kind.shape for kind in kinds]:
@@ -107,20 +109,24 @@ def _inline(slots: Slots, jaxpr: Any, given: list[np.ndarray]) -> list[np.ndarra
     return list(map(read, jaxpr.outvars))
 
 
-def _convert(slots: Slots, equation: Any, operands: list[np.ndarray]) -> Any:
+def _convert(
+    slots: Slots, equation: Any, operands: list[np.ndarray], platform: str
+) -> Any:
     name, params = equation.primitive.name, primitives.read_parameters(equation)
     if params is None:
         raise Unsuited
     if name in primitives.CALLS:
-        return _call(slots, params[primitives.CALLS[name]], operands)
+        return _call(slots, params[primitives.CALLS[name]], operands, platform)
     if name in primitives.MOVES:
         return primitives.MOVES[name](*operands, **params)
     if name == "cond":  # With these parameters, it is a `lax.platform_dependent`.
-        branch = params["branches"][_find_cpu(params["branches_platforms"])]
-        return _call(slots, branch, operands[1:])
+        branch = params["branches"][
+            _find_branch(params["branches_platforms"], platform)
+        ]
+        return _call(slots, branch, operands[1:], platform)
     kind = equation.outvars[0].aval
     if name == "platform_index":
-        return _constant(slots, _find_cpu(params["platforms"]), kind)
+        return _constant(slots, _find_branch(params["platforms"], platform), kind)
     if name == "iota":
         return _constant(slots, np.indices(kind.shape)[params["dimension"]], kind)
     if name == "dot_general":
@@ -132,16 +138,18 @@ def _convert(slots: Slots, equation: Any, operands: list[np.ndarray]) -> Any:
     return _each(slots, op, *operands)
 
 
-def _call(slots: Slots, closed: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+def _call(
+    slots: Slots, closed: Any, operands: list[np.ndarray], platform: str
+) -> list[np.ndarray]:
     jaxpr = opened(closed)
     pairs = zip(closed.consts, jaxpr.invars, strict=False)
     held = [_constant(slots, value, var.aval) for value, var in pairs]
-    return _inline(slots, jaxpr, held + operands)
+    return _inline(slots, jaxpr, held + operands, platform)
 
 
-def _find_cpu(platforms: Sequence[Sequence[str] | None]) -> int:
+def _find_branch(platforms: Sequence[Sequence[str] | None], platform: str) -> int:
     for i, names in enumerate(platforms):
-        if names is None or "cpu" in names:
+        if names is None or platform in names:
             return i
     raise Unsuited
 

@@ -5,15 +5,19 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from powergrad_optax.experiments._sweep._scalars import expressions, kernel
 from powergrad_optax.experiments._sweep._scalars.expressions import Expression
+from powergrad_optax.experiments._sweep.program import take_steps
 from powergrad_optax.experiments._sweep.rule import Rule, Run, Shared
 
 # Each further coordinate adds about a tenth of a second of compilation.
 _MOST_COORDINATES = 4
+# Unrolling takes a second or two of compilation, which only a wide block can repay.
+_FEWEST_UNROLLED, _MOST_UNROLLED_OPS = 1 << 15, 2000
 
 
 class Scalars(NamedTuple):
@@ -21,6 +25,7 @@ class Scalars(NamedTuple):
 
     start: Expression
     step: Expression
+    platform: str
 
     @staticmethod
     def separated(block: Run) -> Run:
@@ -36,18 +41,20 @@ class Scalars(NamedTuple):
 
     def advance(self, *args: Any, one_kernel: bool = True) -> Run:
         """It is a `Loop`, for blocks that have been `separated`."""
+        one_kernel &= self.platform == "cpu"
         loop = functools.partial(_advance, self, one_kernel)
         return kernel.as_one_kernel(loop)(*args) if one_kernel else loop(*args)
 
 
-def rewrite(rule: Rule) -> Scalars | None:
+def rewrite(rule: Rule, platform: str) -> Scalars | None:
     """None unless the rule is tiny, and made only of what is fully known."""
     if sum(x.size for x in rule.run.params) > _MOST_COORDINATES:
         return None
     try:
-        return Scalars(*map(expressions.to_expression, rule))
+        start, step = (expressions.to_expression(part, platform) for part in rule)
     except expressions.Unsuited:
         return None
+    return Scalars(start, step, platform)
 
 
 def _advance(
@@ -75,8 +82,22 @@ def _advance(
     run = [x if differs else x[0] for x, differs in zip(columns, varies, strict=True)]
     fresh = jax.vmap(start, (axes,), axes)(run)
     run = list(map(functools.partial(lax.select, t0 == 0), fresh, run))
-    run = lax.fori_loop(t0, t1, jax.vmap(step, (None, axes), axes), run)
+    step_all, unroll = (
+        jax.vmap(step, (None, axes), axes),
+        _choose_unroll(expression, width),
+    )
+    run = take_steps(step_all, t0, t1, run, rule.platform, unroll)
     return structure.unflatten(x if x.ndim else lax.broadcast(x, [width]) for x in run)
+
+
+def _choose_unroll(step: Expression, width: int) -> int:
+    """How many steps a GPU fuses into one kernel, which keeps the runs in registers."""
+    ops = [step.ops[slot] for slot in expressions.needed_slots(step)]
+    # Within a kernel, XLA may leave out the rounding of a narrow float between steps.
+    is_narrow = any(op.dtype in (np.float16, jnp.bfloat16) for op in ops)
+    if width < _FEWEST_UNROLLED or is_narrow:
+        return 1
+    return next(n for n in (8, 4, 2, 1) if n == 1 or n * len(ops) <= _MOST_UNROLLED_OPS)
 
 
 def _elements(tree: Any) -> list[jax.Array]:
@@ -90,7 +111,7 @@ def _find_varying(rule: Scalars, block: Run) -> list[bool]:
     varies = jax.tree.leaves(flags._replace(state=[False] * len(block.state)))
     while True:
         before = varies
-        for expression in rule:
+        for expression in rule.start, rule.step:
             slots = _dependent(expression, varies)
             pairs = zip(varies, expression.outputs, strict=True)
             varies = [flag or slot in slots for flag, slot in pairs]

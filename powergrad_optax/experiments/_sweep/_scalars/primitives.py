@@ -114,4 +114,6 @@ def read_parameters(equation: core.JaxprEqn) -> dict[str, Any] | None:
         for key, value in equation.params.items()
         if value is not None or key not in _ONLY_IF_NONE
     }
+    if params.get("precision") == (lax.Precision.HIGHEST,) * 2:  # Scalars have it.
+        del params["precision"]
     return params if set(params) == set(_PARAMETERS.get(name, "").split()) else None
