@@ -5,6 +5,7 @@ own, so a crash loses only that part. docs/gpu.md has the results.
 """
 
 import argparse
+import functools
 import multiprocessing
 import sys
 from collections.abc import Callable
@@ -37,19 +38,18 @@ def speed_row(label: str, peer: np.ndarray, ours: np.ndarray) -> None:
 def training_step(small: bool) -> None:
     names = ["H = ½", "H = 0.7", "schedule"]
     header("a transformer's step", "Adam", *(f"{name}, time ÷ it" for name in names))
-    for batch_size, width in [(1, 8)] if small else [(8, 128), (64, 768)]:
-        loss, params, batch = training.transformer(batch_size, width)
-        steps = {}
-        for name in "Adam", *names:
-            tx = optax.chain(step.POWERS[name], optax.adam(step.RATE))
-            inputs = params, jax.device_put(batch)
-            steps[name] = step.compile_step(tx, jax.grad(loss), *inputs)[0]
-        t = interleave(steps, 3 if small else 30, CALLS)
-        row(
-            f"Width {width}, {batch_size * training.CONTEXT:,} tokens",
-            f"{np.median(t['Adam']) * 1e3:.3g} ms",
-            *(ratio(t[name], t["Adam"]) for name in names),
-        )
+    batch_size, width = (1, 8) if small else (64, 768)
+    loss, params, batch = training.transformer(batch_size, width)
+    steps, batch = {}, jax.device_put(batch)
+    for name in "Adam", *names:
+        tx = optax.chain(step.POWERS[name], optax.adam(step.RATE))
+        steps[name] = step.compile_step(tx, jax.grad(loss), params, batch)[0]
+    t = interleave(steps, 3 if small else 20, CALLS)
+    row(
+        f"Width {width}, {batch_size * training.CONTEXT:,} tokens",
+        f"{np.median(t['Adam']) * 1e3:.3g} ms",
+        *(ratio(t[name], t["Adam"]) for name in names),
+    )
 
 
 def sweeps(small: bool) -> None:
@@ -121,7 +121,8 @@ def soap_soundness(small: bool) -> None:
     """On a matrix and a vector, through the first bases and two renewals."""
     tx = pg.h_soap(1.0)
 
-    @jax.jit
+    # Nothing here is timed, and tuning a GPU's kernels would take a minute.
+    @functools.partial(jax.jit, compiler_options={"xla_gpu_autotune_level": 0})
     def follow(stream: jax.Array) -> tuple[jax.Array, jax.Array]:
         def update(state: optax.OptState, g: optax.Updates) -> tuple:
             return tx.update(g, state)[::-1]

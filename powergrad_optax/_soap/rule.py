@@ -60,8 +60,8 @@ def update(
     step = functools.partial(_step, count=count, power=power, b1=b1, b2=b2)
     results = _stacks.map_for_device(step, [(gradients[i], leaves[i]) for i in live])
     steps = list(gradients)
-    for i, (found, averages) in zip(live, results, strict=True):
-        steps[i], leaves[i] = found, Leaf(*averages, leaves[i].bases)
+    for i, (found, fields) in zip(live, results, strict=True):
+        steps[i], leaves[i] = found, leaves[i]._replace(**fields)
     return steps, leaves
 
 
@@ -69,8 +69,8 @@ def update(
 @jax.jit
 def _step(
     g: jax.Array, leaf: Leaf, count: jax.Array, power: Power, b1: Any, b2: Any
-) -> tuple[jax.Array, tuple[Any, ...]]:
-    """The step, and the leaf's new fields but for its bases."""
+) -> tuple[jax.Array, dict[str, Any]]:
+    """The step, and the fields of the leaf that it changes."""
     if g.shape != leaf.mu.shape:
         raise ValueError(
             f"A gradient has the shape {g.shape}, but the state was made for a"
@@ -95,7 +95,7 @@ def _step(
     t = jnp.maximum(count, 1).astype(real)
     length *= jnp.sqrt(1 - b2**t) / (1 - b1**t)
     step = length * bases.rotate_back(direction, leaf.bases)
-    return step, (mu, nu, scale, factors)
+    return step, {"mu": mu, "nu": nu, "scale": scale, "factors": factors}
 
 
 def _next_scale(scale: jax.Array, g: jax.Array, decay: jax.Array) -> jax.Array:

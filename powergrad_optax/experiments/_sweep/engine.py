@@ -54,6 +54,8 @@ def run_rows(
             keywords = {key: x[index] for key, x in job.group.keywords.items()}
             inputs = keywords, [x.take(starts[mine], 0) for x in leaves]
             done = run_job(plan, job, inputs, prepare(plan, number)(), report, check)
+            if mine.all():
+                return done
             store(out, mine, done)
     return out
 

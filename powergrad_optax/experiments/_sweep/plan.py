@@ -32,7 +32,7 @@ except ImportError:  # It only adds speed, and needs more of JAX than JAX promis
 # On a CPU, a block of this many runs stays in cache.
 _CPU_WIDTH, _CPU_SCALAR_WIDTH = 256, 1024
 _CPU_CHUNK = 1 << 14, 1 << 25  # The most runs, and the most bytes of their state.
-_ACCELERATOR_CHUNK = 1 << 17, 1 << 28  # For each device.
+_ACCELERATOR_CHUNK = 1 << 20, 1 << 28  # For each device.
 
 
 class Settings(NamedTuple):
