@@ -60,17 +60,21 @@ def orthonormalize(rows: jax.Array) -> jax.Array:
 
 
 def _cholesky_qr(rows: jax.Array) -> jax.Array:
-    """Gram–Schmidt as L⁻¹·rows, where LLᵀ = rows·rowsᵀ. It gives NaN if it fails.
+    """Gram–Schmidt as L⁻¹·rows, where LLᵀ = rows·rowsᵀ. If it fails, it is not finite.
 
     On a GPU this is far quicker for a stack than Householder's QR. But rows·rowsᵀ
     loses half of the digits. So its diagonal is raised above its rounding errors, and
     a pass only moves nearly parallel rows further apart. Passes go on until one finds
-    them nearly orthogonal (Fukaya et al., arXiv 1809.11085).
+    them nearly orthogonal. This is the shifted Cholesky QR of Fukaya et al.
     """
     eps, identity = jnp.finfo(rows.dtype).eps, jnp.eye(len(rows), dtype=rows.dtype)
 
     def unit(x: jax.Array) -> jax.Array:
         return x / jnp.linalg.norm(x, axis=1, keepdims=True)
+
+    def goes_on(carry: Any) -> jax.Array:
+        _, is_far, passes = carry
+        return is_far & (passes < _MOST_PASSES)
 
     def one_pass(carry: Any) -> Any:
         x, _, passes = carry
@@ -78,19 +82,14 @@ def _cholesky_qr(rows: jax.Array) -> jax.Array:
         overlaps = jnp.sum(abs(gram - identity), 1, keepdims=True)
         gram += 4 * eps * (overlaps + len(x) ** 0.5) * identity
         L = lax.linalg.cholesky(gram, symmetrize_input=False)
-        return (
-            unit(solve_triangular(L, x, lower=True)),
-            overlaps.max() > 0.1,
-            passes + 1,
-        )
+        x = unit(solve_triangular(L, x, lower=True))
+        return x, overlaps.max() > 0.1, passes + 1
 
-    # The squares of a zero factor's rows would underflow.
+    # A zero factor's rows are so short that their squares would underflow.
     rows = unit(rows / jnp.max(abs(rows), 1, keepdims=True))
-    first = rows, jnp.array(True), 0
-    rows, is_far, _ = lax.while_loop(
-        lambda c: c[1] & (c[2] < _MOST_PASSES), one_pass, first
-    )
-    return jnp.where(is_far, jnp.nan, rows)
+    rows, is_far, _ = lax.while_loop(goes_on, one_pass, (rows, jnp.array(True), 0))
+    # A constant NaN would set off `jax.debug_nans` even where it is not chosen.
+    return rows / jnp.where(is_far, 0, 1)
 
 
 @orthonormalize.defjvp

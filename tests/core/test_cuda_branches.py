@@ -84,7 +84,7 @@ def test_a_renewal_is_gram_schmidt_on_hard_factors(x64, cuda_branches, dtype, n)
 
 
 def test_rows_that_stay_parallel_are_a_failure():
-    assert np.isnan(algebra._cholesky_qr(jnp.array([[1.0, 0], [1, 0]]))).all()
+    assert not np.isfinite(algebra._cholesky_qr(jnp.array([[1.0, 0], [1, 0]]))).any()
 
 
 @pytest.mark.parametrize("kind", [float, complex])

@@ -82,10 +82,8 @@ def _advance(
     run = [x if differs else x[0] for x, differs in zip(columns, varies, strict=True)]
     fresh = jax.vmap(start, (axes,), axes)(run)
     run = list(map(functools.partial(lax.select, t0 == 0), fresh, run))
-    step_all, unroll = (
-        jax.vmap(step, (None, axes), axes),
-        _choose_unroll(expression, width),
-    )
+    step_all = jax.vmap(step, (None, axes), axes)
+    unroll = _choose_unroll(expression, width)
     run = take_steps(step_all, t0, t1, run, rule.platform, unroll)
     return structure.unflatten(x if x.ndim else lax.broadcast(x, [width]) for x in run)
 
