@@ -51,10 +51,16 @@ def _find_stacks(calls: Calls) -> list[list[int]]:
         arrays, structure = jax.tree.flatten(call)
         alike[structure, *((x.shape, x.dtype) for x in arrays)].append(i)
     for group in alike.values():
-        largest = max(x.size for x in jax.tree.leaves(calls[group[0]]))
-        height = max(1, min(_TALLEST, _MOST_VALUES // largest))
+        height = _height(calls[group[0]])
         stacks += [group[i : i + height] for i in range(0, len(group), height)]
     return stacks
+
+
+def _height(call: Any) -> int:
+    sizes = [x.size for x in jax.tree.leaves(call)]
+    if any(map(jax.export.is_symbolic_dim, sizes)):
+        return 1
+    return max(1, min(_TALLEST, _MOST_VALUES // max(sizes)))
 
 
 def _map_stack(f: Callable[..., Any], calls: Calls) -> list[Any]:
