@@ -49,7 +49,7 @@ def _find_stacks(calls: Calls) -> list[list[int]]:
     alike, stacks = collections.defaultdict(list), []
     for i, call in enumerate(calls):
         arrays, structure = jax.tree.flatten(call)
-        alike[structure, *((x.shape, x.dtype) for x in arrays)].append(i)
+        alike[structure, *map(jax.typeof, arrays)].append(i)
     for group in alike.values():
         height = _height(calls[group[0]])
         stacks += [group[i : i + height] for i in range(0, len(group), height)]

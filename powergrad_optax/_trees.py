@@ -51,7 +51,7 @@ def widen(tree: Any) -> Any:
 def flush(x: jax.Array) -> jax.Array:
     """Zero for each subnormal number, as in a CPU's arithmetic.
 
-    A GPU keeps them. A momentum that dies away then rests at 6e-45, and a power would
+    A GPU keeps them. A momentum that dies away then rests at 6e-45, and H = 0.1 would
     make that a step of 4e-5, for ever.
     """
     if jnp.iscomplexobj(x):

@@ -7,6 +7,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from importlib.metadata import metadata
 from pathlib import Path
 from unittest.mock import create_autospec
 
@@ -30,6 +31,8 @@ def run_command(line):
             assert main(arguments) == 0
         case ["make", target]:
             subprocess.run(["make", "-n", target], cwd=ROOT, check=True)
+        case ["pip", "install", ".", requirement] if requirement.startswith("jax["):
+            assert requirement[4:-1] in metadata("jax").get_all("Provides-Extra")
         case ["pip", "install", requirement]:
             project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
             extras = re.findall(r"\[(\w+)\]", requirement)

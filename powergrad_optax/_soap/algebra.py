@@ -74,7 +74,7 @@ def _cholesky_qr(rows: jax.Array) -> jax.Array:
 
     def goes_on(carry: Any) -> jax.Array:
         _, is_far, passes = carry
-        return is_far & (passes < _MOST_PASSES)
+        return _for_any_in_batch(is_far) & (passes < _MOST_PASSES)
 
     def one_pass(carry: Any) -> Any:
         x, _, passes = carry
@@ -90,6 +90,17 @@ def _cholesky_qr(rows: jax.Array) -> jax.Array:
     rows, is_far, _ = lax.while_loop(goes_on, one_pass, (rows, jnp.array(True), 0))
     # A constant NaN would set off `jax.debug_nans` even where it is not chosen.
     return rows / jnp.where(is_far, 0, 1)
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_in_batch(flag: jax.Array) -> jax.Array:
+    """`checkify` refuses a loop whose condition differs along a `vmap`."""
+    return flag
+
+
+@_for_any_in_batch.def_vmap
+def _any_in_batch(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _for_any_in_batch(flags.any()), False
 
 
 @orthonormalize.defjvp

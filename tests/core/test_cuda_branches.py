@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.sharding import NamedSharding
+from jax.experimental import checkify
+from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
@@ -51,6 +52,19 @@ def test_leaves_on_a_mesh_stay_apart():
     grads = [jax.device_put(jnp.ones((4, 6)), NamedSharding(mesh, P("x")))] * 3
     for tx in pg.h_muon(0.1), DEFAULT:
         assert "3x4x6" not in lowered(tx, grads)
+
+
+@pytest.mark.parametrize("tx", [pg.h_muon(0.1), DEFAULT], ids=["h_muon", "h_soap"])
+def test_leaves_with_other_specs_on_a_mesh_of_one_device(tx):
+    def second_step(grads):
+        return tx.update(grads, tx.update(grads, tx.init(grads))[1])[0]
+
+    grads = list(np.float32(normal(3, 4, 4)))
+    want = jax.jit(second_step)(grads)
+    with jax.set_mesh(jax.make_mesh((1,), ("x",), axis_types=(AxisType.Explicit,))):
+        grads = list(map(jax.device_put, grads, [P("x"), P(None, "x"), P("x")]))
+        got = jax.jit(second_step)(grads)
+    assert_allclose(jax.device_get(got), want, atol=1e-2)
 
 
 def factors(n):
@@ -104,6 +118,14 @@ def test_a_nan_stays_in_its_leaf(cuda_branches):
     spoilt, sound = follow(DEFAULT, list(grads))[0]
     assert np.isnan(spoilt[3:]).all()
     assert_allclose(sound, reference.soap(grads[1], -0.5), atol=1e-3)
+
+
+def test_checkify_goes_through_a_batch_of_renewals(cuda_branches):
+    grads = np.float32(normal(2, 14, 6, 6))
+    batch = jax.vmap(lambda g: test_soap.scan(DEFAULT, g)[0])
+    error, got = jax.jit(checkify.checkify(batch, checkify.float_checks))(grads)
+    assert error.get() is None
+    assert_allclose(got, [reference.soap(g, -0.5) for g in grads], atol=1e-3)
 
 
 def test_derivatives_through_the_bases(x64, cuda_branches):
