@@ -53,9 +53,9 @@ def update(
 ) -> tuple[list[Any], list[Leaf]]:
     """The steps, and what the leaves keep. A gradient of `None` is its own step."""
     # The bases change at the start of a step. At its end, XLA would have to copy them.
-    is_due = (count > 0) & ((count - 1) % min(frequency, 2**31 - 1) == 0)
-    # A GPU waits for the host at each condition, so an ordinary step meets only this.
-    _, leaves = _only_if(_find_bases, is_due, (count == 1, leaves))
+    is_due = (count > 1) & ((count - 1) % min(frequency, 2**31 - 1) == 0)
+    leaves = _only_if(_start_bases, count == 1, leaves)
+    leaves = _only_if(_renew_bases, is_due, leaves)
     live = [i for i, g in enumerate(gradients) if g is not None and g.size]
     step = functools.partial(_step, count=count, power=power, b1=b1, b2=b2)
     results = _stacks.map_for_device(step, [(gradients[i], leaves[i]) for i in live])
@@ -137,12 +137,6 @@ def _any_power(H: Any, x: jax.Array) -> jax.Array:
 
 def _squares(x: jax.Array) -> jax.Array:
     return (x * x.conj()).real
-
-
-def _find_bases(x: tuple[jax.Array, list[Leaf]]) -> tuple[jax.Array, list[Leaf]]:
-    is_first, leaves = x
-    leaves = _only_if(_start_bases, is_first, leaves)
-    return is_first, _only_if(_renew_bases, ~is_first, leaves)
 
 
 def _start_bases(leaves: list[Leaf]) -> list[Leaf]:

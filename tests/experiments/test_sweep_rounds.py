@@ -1,4 +1,4 @@
-"""The loops that a sweep has on a GPU, on any device."""
+"""The loop that a tiny problem has on a GPU, on any device."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from powergrad_optax.experiments._sweep import _scalars, plan, program
+from powergrad_optax.experiments._sweep import _scalars, plan
 from powergrad_optax.experiments._sweep._scalars import loop
 from tests.experiments.common import assert_same_runs, bowl, one_step, small_sweep
 
@@ -20,26 +20,26 @@ def test_rounds_take_each_step_once_and_in_order(unroll):
     @jax.jit
     def steps(t0, t1):
         first = jnp.full(200, -1), 0
-        return program.take_steps(note, t0, t1, first, "cuda", unroll)
+        return loop._take_rounds(note, t0, t1, first, unroll)
 
-    for t0, t1 in (0, 1), (5, 5), (3, 34), (0, 32), (7, 140):
-        noted, count = steps(t0, t1)
-        assert noted[:count].tolist() == list(range(t0, t1))
+    for t0, t1, want in (0, 1, 0), (5, 5, 5), (3, 34, 3), (0, 32, 32), (7, 140, 135):
+        end, (noted, count) = steps(t0, t1)
+        assert end == want and noted[:count].tolist() == list(range(t0, want))
 
 
 @pytest.fixture
 def unrolled(monkeypatch):
     """Scalars are rewritten for a GPU. It lists how far each loop was unrolled."""
-    found = []
+    found, take_rounds = [], loop._take_rounds
 
-    def take_steps(*args):
+    def spy(*args):
         found.append(args[-1])
-        return program.take_steps(*args)
+        return take_rounds(*args)
 
     monkeypatch.setattr(plan, "rewrite", lambda rule, _: _scalars.rewrite(rule, "cuda"))
     monkeypatch.setattr(plan.programs, "_cache", type(plan.programs._cache)())
     monkeypatch.setattr(loop, "_FEWEST_UNROLLED", 1)
-    monkeypatch.setattr(loop, "take_steps", take_steps)
+    monkeypatch.setattr(loop, "_take_rounds", spy)
     return found
 
 

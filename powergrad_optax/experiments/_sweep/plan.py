@@ -182,8 +182,7 @@ def _lower(plan: Plan, job: Job) -> Pending:
     if job.scalars:
         block, loop = job.scalars.separated(block), job.scalars.advance
     else:
-        arrange = _find_layout(rule, plan.workers)
-        loop = program.make_loop(rule, arrange, plan.workers.platform)
+        loop = program.make_loop(rule, _find_layout(rule, plan.workers))
     made = program.make_program(loop, rule, block, job.data, plan.workers, plan.threads)
     if job.scalars:
         plain = functools.partial(job.scalars.advance, one_kernel=False)

@@ -21,7 +21,7 @@ from powergrad_optax.experiments._sweep.rule import Rule, Run, Shared
 Loop = Callable[[Run, Any, Shared, jax.Array, jax.Array], Run]
 Arrange = Callable[[Run], Run]  # It may change only how a block lies in memory.
 
-ROUND = 32  # Steps. See `take_steps`.
+ROUND = 32  # A loop may be quickest if t1 - t0 is a multiple of this.
 
 
 def make_program(
@@ -56,33 +56,11 @@ def empty_block(rule: Rule, width: int) -> Run:
     return jax.tree.map(lambda x: np.zeros((width, *x.shape), x.dtype), rule.run)
 
 
-def take_steps(
-    step: Callable[[jax.Array, Any], Any],
-    t0: jax.Array,
-    t1: jax.Array,
-    runs: Any,
-    platform: str,
-    unroll: int = 1,
-) -> Any:
-    """`lax.fori_loop`. At each turn of a loop of unknown length, a GPU waits for the
-    host. So there it takes whole rounds of steps first."""
-
-    def one_round(_: jax.Array, carry: Any) -> Any:
-        return lax.scan(one_step, carry, length=ROUND, unroll=unroll)[0]
-
-    def one_step(carry: Any, _: None) -> tuple[Any, None]:
-        return (carry[0] + 1, step(*carry)), None
-
-    if platform == "cuda":
-        t0, runs = lax.fori_loop(0, (t1 - t0) // ROUND, one_round, (t0, runs))
-    return lax.fori_loop(t0, t1, step, runs)
-
-
-def make_loop(rule: Rule, arrange: Arrange | None, platform: str) -> Loop:
+def make_loop(rule: Rule, arrange: Arrange | None) -> Loop:
     def is_count(x: jax.ShapeDtypeStruct) -> bool:
         return not x.shape and np.issubdtype(x.dtype, np.integer)
 
-    advance = functools.partial(_advance, rule, arrange, platform)
+    advance = functools.partial(_advance, rule, arrange)
     each = jax.tree.map(lambda _: True, rule.run)
 
     def loop(*args: Any) -> Run:
@@ -99,7 +77,6 @@ def make_loop(rule: Rule, arrange: Arrange | None, platform: str) -> Loop:
 def _advance(
     rule: Rule,
     arrange: Arrange | None,
-    platform: str,
     varies: Run,
     block: Run,
     data: Any,
@@ -127,7 +104,7 @@ def _advance(
 
     block = jax.tree.map(lambda x, differs: x if differs else x[0], block, varies)
     block = lax.cond(t0 == 0, jax.vmap(start, (axes,), axes), lambda x: x, block)
-    block = take_steps(step_all, t0, t1, block, platform)
+    block = lax.fori_loop(t0, t1, step_all, block)
     return jax.tree.map(
         lambda x, differs: x if differs else lax.broadcast(x, [width]), block, varies
     )

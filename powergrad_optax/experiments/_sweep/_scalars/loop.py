@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import lax
 
 from powergrad_optax.experiments._sweep._scalars import expressions, kernel
 from powergrad_optax.experiments._sweep._scalars.expressions import Expression
-from powergrad_optax.experiments._sweep.program import take_steps
+from powergrad_optax.experiments._sweep.program import ROUND
 from powergrad_optax.experiments._sweep.rule import Rule, Run, Shared
 
 # Each further coordinate adds about a tenth of a second of compilation.
@@ -83,9 +84,27 @@ def _advance(
     fresh = jax.vmap(start, (axes,), axes)(run)
     run = list(map(functools.partial(lax.select, t0 == 0), fresh, run))
     step_all = jax.vmap(step, (None, axes), axes)
-    unroll = _choose_unroll(expression, width)
-    run = take_steps(step_all, t0, t1, run, rule.platform, unroll)
+    if rule.platform == "cuda":
+        t0, run = _take_rounds(step_all, t0, t1, run, _choose_unroll(expression, width))
+    run = lax.fori_loop(t0, t1, step_all, run)
     return structure.unflatten(x if x.ndim else lax.broadcast(x, [width]) for x in run)
+
+
+def _take_rounds(
+    step: Callable[..., Any], t0: jax.Array, t1: jax.Array, runs: Any, unroll: int
+) -> tuple[jax.Array, Any]:
+    """Takes the whole rounds of steps before t1, and returns where they end.
+
+    At each turn of a loop of unknown length, a GPU waits for the host.
+    """
+
+    def one_round(_: jax.Array, carry: Any) -> Any:
+        return lax.scan(one_step, carry, length=ROUND, unroll=unroll)[0]
+
+    def one_step(carry: Any, _: None) -> tuple[Any, None]:
+        return (carry[0] + 1, step(*carry)), None
+
+    return lax.fori_loop(0, (t1 - t0) // ROUND, one_round, (t0, runs))
 
 
 def _choose_unroll(step: Expression, width: int) -> int:
