@@ -132,7 +132,8 @@ def _step(gradient: Any, power: Any, axes: Any) -> Any:
         return power
     sides = [axis for side in _matrices.sides(axes) for axis in side]
     largest = jnp.max(jnp.abs(gradient), sides, keepdims=True, initial=0)
-    return jnp.where(_trees.flush(largest) == 0, 0, _ADAM_RMS * power)
+    is_zero = largest < jnp.finfo(largest.dtype).tiny  # Or subnormal.
+    return jnp.where(is_zero, 0, _ADAM_RMS * power)
 
 
 def _parameter_shapes(state: ScaleByHMuonState) -> Any:
