@@ -21,6 +21,7 @@ __all__ = [
     "power_step",
     "scale_by_power",
     "scale_by_power_schedule",
+    "scale_by_soap",
     "scale_by_spectral_power",
     "signed_power",
     "track_orbit",
@@ -51,6 +52,7 @@ if _typing.TYPE_CHECKING:
         orbit_residual,
         track_orbit,
     )
+    from powergrad_optax._soap import scale_by_soap
     from powergrad_optax._spectral import scale_by_spectral_power
 else:
     # The names load on first use, so that `powergrad --help` need not wait for JAX.
@@ -62,10 +64,11 @@ else:
             _matrices,
             _optimizers,
             _orbit,
+            _soap,
             _spectral,
         )
 
-        modules = _elementwise, _matrices, _optimizers, _orbit, _spectral
+        modules = _elementwise, _matrices, _optimizers, _orbit, _soap, _spectral
         value = next(getattr(m, name) for m in modules if name in m.__all__)
         return globals().setdefault(name, value)
 

@@ -48,6 +48,12 @@ def within_one(name: str, value: Any) -> Scalar:
     return _scalar(name, value, -1, math.nextafter(1, 2), "a real number in [-1, 1]")
 
 
+def flag(name: str, value: Any) -> Any:
+    if getattr(value, "dtype", type(value)) != np.dtype(bool) or np.ndim(value):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return value
+
+
 def whole(name: str, value: Any, default: int, low: int, high: float = math.inf) -> int:
     """A whole number that sets what is compiled, or `default` for None."""
     static(name, value)

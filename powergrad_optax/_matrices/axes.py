@@ -59,9 +59,14 @@ def for_optimizer(matrices: Any, params: Any, gradients: Any = None) -> Any:
             " or pg.h_soap."
         )
     axes = resolve(matrices, params)
-    if not isinstance(matrices, FoundMatrices):  # That has checked the sides.
+    if not checks_sides(matrices):
         _refuse_blocks(gradients, axes)
     return axes
+
+
+def checks_sides(matrices: Any) -> bool:
+    """`find_matrices` remembers each matrix's shape, and refuses a block of one."""
+    return isinstance(matrices, FoundMatrices)
 
 
 def _refuse_blocks(gradients: Any, axes: Any) -> None:

@@ -64,6 +64,7 @@ def h_nag(
 def h_adam(
     learning_rate: optax.ScalarOrSchedule,
     H: optax.ScalarOrSchedule = 0.5,
+    *,
     b1: chex.Numeric = 0.9,
     b2: chex.Numeric = 0.99,
     eps: chex.Numeric = 1e-8,
@@ -108,6 +109,7 @@ def h_adam(
 def ht_adam(
     learning_rate: optax.ScalarOrSchedule,
     H0: chex.Numeric = 0.5,
+    *,
     b1: chex.Numeric = 0.9,
     b2: chex.Numeric = 0.99,
     b3: chex.Numeric = 0.999,
@@ -131,12 +133,15 @@ def ht_adam(
         The optimizer.
     """
     H = exponent_schedule(H0, b3)
-    return h_adam(learning_rate, H, b1, b2, eps, eps_root, mu_dtype)
+    return h_adam(
+        learning_rate, H, b1=b1, b2=b2, eps=eps, eps_root=eps_root, mu_dtype=mu_dtype
+    )
 
 
 def h_amsgrad(
     learning_rate: optax.ScalarOrSchedule,
     H: optax.ScalarOrSchedule = 0.5,
+    *,
     b1: chex.Numeric = 0.9,
     b2: chex.Numeric = 0.99,
     eps: chex.Numeric = 1e-8,

@@ -19,6 +19,10 @@ product = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
 _MOST_PASSES = 8  # Of `_cholesky_qr`. The factors of lowest rank need four.
 
 
+def squares(x: jax.Array) -> jax.Array:
+    return (x * x.conj()).real
+
+
 def _unbatched(
     f: Callable[[jax.Array], jax.Array], matrix: jax.Array, **others: Any
 ) -> jax.Array:

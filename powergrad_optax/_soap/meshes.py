@@ -1,48 +1,84 @@
-"""What the rule needs from a mesh: whole leaves, and shardings that stay."""
+"""What the rule needs from a mesh: whole matrices, and shardings that stay."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import lax
+from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
 from powergrad_optax import _trees
-from powergrad_optax._soap import rule
+from powergrad_optax._soap.leaves import Leaf, over_stack
 
 
-def refuse_blocks(gradients: Any) -> None:
-    for path, g in jax.tree.leaves_with_path(gradients):
-        if axes := _trees.varying_axes(g):
-            raise ValueError(
-                "h_soap needs whole leaves, but under jax.shard_map"
-                f" grads{jax.tree_util.keystr(path)} differs from device to device,"
-                f" along {sorted(axes, key=str)}. Call the optimizer outside shard_map,"
-                " under jax.jit on sharded arrays, with jax.vmap for independent runs."
-                " If each device has the gradient of its own batch, take their"
-                " jax.lax.pmean first."
-            )
+def refuse_block(path: Any, g: Any) -> None:
+    if axes := _trees.varying_axes(g):
+        raise ValueError(
+            "h_soap needs whole leaves, but under jax.shard_map"
+            f" grads{jax.tree_util.keystr(path)} differs from device to device,"
+            f" along {sorted(axes, key=str)}. Call the optimizer outside shard_map,"
+            " under jax.jit on sharded arrays, with jax.vmap for independent runs."
+            " If each device has the gradient of its own batch, take their"
+            " jax.lax.pmean first. Only a stack of matrices may be split, along the"
+            " stack, if you pass matrices=pg.find_matrices(...)."
+        )
 
 
-@functools.partial(jax.jit, static_argnames="frequency")
-def update(
-    gradients: list[Any], leaves: list[rule.Leaf], *settings: Any, frequency: int
-) -> tuple[list[Any], list[rule.Leaf]]:
-    """`rule.update`, on any mesh or none."""
+def on_any_mesh(
+    update: Callable[..., Any], gradients: list[Any], leaves: list[Leaf], *rest: Any
+) -> tuple[list[Any], list[Leaf]]:
+    """Calls `update`. The steps and leaves that it gives are sharded as before."""
     types = jax.tree.map(jax.typeof, (gradients, leaves))
     # A state that was made with no current mesh knows none.
     meshes = (x.sharding.mesh for x in jax.tree.leaves(types))
     mesh = max(meshes, key=lambda mesh: len(mesh.axis_names))
-    f: Any = functools.partial(rule.update, frequency=frequency)
     if mesh.explicit_axes:  # They would refuse a product over a sharded axis.
         same = jax.tree.map(lambda x: NamedSharding(mesh, x.sharding.spec), types)
-        f = jax.sharding.auto_axes(f, axes=mesh.explicit_axes, out_sharding=same)
-    steps, leaves = f(gradients, leaves, *settings)
+        update = jax.sharding.auto_axes(
+            update, axes=mesh.explicit_axes, out_sharding=same
+        )
+    steps, leaves = update(gradients, leaves, *rest)
 
-    def keep_whole(leaf: rule.Leaf) -> rule.Leaf:
+    def keep_whole(leaf: Leaf) -> Leaf:
         """XLA would split them, and a compiled step would refuse its own state."""
-        whole = NamedSharding(mesh, PartitionSpec())
+        stack = [PartitionSpec.UNCONSTRAINED] * leaf.scale.ndim
+        whole = NamedSharding(mesh, PartitionSpec(*stack))
         factors, bases = lax.with_sharding_constraint((leaf.factors, leaf.bases), whole)
         return leaf._replace(factors=factors, bases=bases)
 
     return steps, list(map(keep_whole, leaves)) if mesh.auto_axes else leaves
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def map_locally(f: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
+    """`f` for each member of two stacks of matrices, on the device that holds it.
+
+    Left to itself, XLA would send every member to every device. It cannot split a
+    loop over the members, nor one that goes on until all of them are done.
+    """
+
+    def everywhere(a: jax.Array, b: jax.Array) -> jax.Array:
+        return over_stack(f, a.ndim - 2)(a, b)
+
+    def partition(mesh: Any, arguments: Any, result: Any) -> Any:
+        whole = NamedSharding(mesh, PartitionSpec(*result.sharding.spec[:-2]))
+        return mesh, everywhere, whole, (whole, whole)
+
+    split = custom_partitioning(everywhere)
+    split.def_partition(partition, sharding_rule="... i j, ... k l -> ... m n")
+    batched = jax.custom_batching.custom_vmap(lambda a, b: split(a, b))
+
+    @batched.def_vmap
+    def one_more_axis(size: int, is_batched: Any, *xs: jax.Array) -> Any:
+        pairs = zip(xs, is_batched, strict=True)
+        return batched(*(x if y else lax.broadcast(x, [size]) for x, y in pairs)), True
+
+    return batched(*stacks)
+
+
+@map_locally.defjvp
+def _map_locally_jvp(f: Callable[..., jax.Array], primals: Any, tangents: Any) -> Any:
+    """A function with a partitioning of its own has no derivative."""
+    return jax.jvp(over_stack(f, primals[0].ndim - 2), primals, tangents)

@@ -52,7 +52,16 @@ def momenta(gradients, decay, nesterov=True):
         yield g + decay * m if nesterov else m
 
 
-def soap(gradients, H, b1=0.95, b2=0.95, frequency=10, longest=1024, given=None):
+def soap(
+    gradients,
+    H,
+    b1=0.95,
+    b2=0.95,
+    frequency=10,
+    longest=1024,
+    given=None,
+    nesterov=True,
+):
     """The steps of one leaf, before the rate. `H` may be a function of the count.
 
     A factor's null space has no one basis. So `given` may hold, for each step, the
@@ -70,25 +79,40 @@ def soap(gradients, H, b1=0.95, b2=0.95, frequency=10, longest=1024, given=None)
         return x
 
     for t, g in enumerate(gradients):
-        if t > 0:
-            Q = given[t] if given else Q
-            inverses = {axis: basis.conj().T for axis, basis in Q.items()}
-            m = b1 * m + (1 - b1) * g
-            v = b2 * v + (1 - b2) * abs(times(inverses, g)) ** 2
-            m_hat, v_hat = times(inverses, m) / (1 - b1**t), v / (1 - b2**t)
-            if np.any(v):
-                w = v_hat + 1e-8 * np.max(v_hat)
-                step = m_hat * w ** (((H(t) if callable(H) else H) - 1) / 2)
-                step *= np.linalg.norm(m_hat / np.sqrt(w)) / np.linalg.norm(step)
-                steps[t] = times(Q, step)
         for axis in F:
             rows = np.moveaxis(g, axis, 0).reshape(shape[axis], -1)
             F[axis] = b2 * F[axis] + (1 - b2) * rows @ rows.conj().T
-            if t == 0:
-                Q[axis] = np.linalg.eigh(F[axis])[1][:, ::-1]
-            elif t % frequency == 0:
-                eigenvalues = np.diag(Q[axis].conj().T @ F[axis] @ Q[axis]).real
-                order = np.argsort(-eigenvalues, kind="stable")
-                v = np.take(v, order, axis)
-                Q = Q | {axis: np.linalg.qr(F[axis] @ Q[axis][:, order])[0]}
+        if t == 0:
+            Q = given[1] if given else {a: np.linalg.eigh(F[a])[1][:, ::-1] for a in F}
+            continue
+
+        inverses = {axis: basis.conj().T for axis, basis in Q.items()}
+        m = b1 * m + (1 - b1) * g
+        v = b2 * v + (1 - b2) * abs(times(inverses, g)) ** 2
+        if np.any(g):
+            m_hat, v_hat = times(inverses, m) / (1 - b1**t), v / (1 - b2**t)
+            n = b1 * m_hat + (1 - b1) * times(inverses, g) if nesterov else m_hat
+            step = times(Q, _soap_step(m_hat, v_hat, n, H(t) if callable(H) else H))
+            for axis in F:
+                np.moveaxis(step, axis, 0)[np.diag(F[axis]) == 0] = 0
+            steps[t] = step
+
+        if t % frequency == 0 and t + 1 < len(gradients):
+            new = given[t + 1] if given else {a: _renewed(Q[a], F[a]) for a in F}
+            v = times({a: abs(new[a].conj().T @ Q[a]) ** 2 for a in F}, v)
+            Q = new
     return steps
+
+
+def _soap_step(m, v, n, H):
+    w = np.maximum(v, abs(m) ** 2)
+    w = w + 1e-8 * np.max(w)
+    p = n / np.sqrt(w)
+    a = w ** (H / 2)
+    a = a * np.linalg.norm(p) / np.linalg.norm(a * p)
+    return p * (np.maximum(a, (abs(m) ** 2 / w) ** 2) if H < 0 else a)
+
+
+def _renewed(Q, F):
+    order = np.argsort(-np.diag(Q.conj().T @ F @ Q).real, kind="stable")
+    return np.linalg.qr(F @ Q[:, order])[0]
