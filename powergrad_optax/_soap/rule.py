@@ -74,19 +74,20 @@ def _step_in_bases(
     p = n * inverse_root
 
     # 3. The power, at the length of SOAP's step.
-    gain = hyper.power(flatness)
-    gain *= _ratio_of_lengths(p, gain * p)
+    tilt = hyper.power(flatness)  # In proportion to w^H.
+    gain = jnp.sqrt(tilt * _ratio_of_squares(p, tilt))
 
     # 4. A direction whose gradient keeps its sign has m² near w, and keeps its step.
     floor = jnp.where(hyper.H < 0, squares(m * inverse_root) ** 2, 0)
     return jnp.maximum(gain, floor) * p
 
 
-def _ratio_of_lengths(x: jax.Array, y: jax.Array) -> jax.Array:
-    """It is 1 if either is zero, where the root would have no derivative."""
-    above, below = jnp.sum(squares(x)), jnp.sum(squares(y))
+def _ratio_of_squares(p: jax.Array, weights: jax.Array) -> jax.Array:
+    """Σp² ÷ Σ(weights·p²). It is 1 for a zero p, where its root has no derivative."""
+    # With the weights first, XLA needs no array for the squares.
+    above, below = jnp.sum(squares(p)), jnp.sum((weights * p * p.conj()).real)
     is_zero = (above == 0) | (below == 0)
-    return jnp.sqrt(jnp.where(is_zero, 1, above) / jnp.where(is_zero, 1, below))
+    return jnp.where(is_zero, 1, above) / jnp.where(is_zero, 1, below)
 
 
 def _next_scale(scale: jax.Array, largest: jax.Array, decay: jax.Array) -> jax.Array:
@@ -98,12 +99,12 @@ def _next_scale(scale: jax.Array, largest: jax.Array, decay: jax.Array) -> jax.A
 
 
 def power_of(H: Any) -> Callable[[jax.Array], jax.Array]:
-    """The function x^(-H), which can be passed through `jit`."""
+    """The function x^(-2H), which can be passed through `jit`."""
     if isinstance(H, float) and H == -0.5:  # It makes a small update a tenth faster.
-        return Partial(jnp.sqrt)
+        return Partial(jnp.positive)
     return Partial(_any_power, H)
 
 
 def _any_power(H: Any, x: jax.Array) -> jax.Array:
     # Unlike `jnp.power`, these two vectorise on a CPU.
-    return jnp.exp(-jnp.asarray(H, x.dtype) * jnp.log(x))
+    return jnp.exp(-2 * jnp.asarray(H, x.dtype) * jnp.log(x))

@@ -3,6 +3,8 @@
 references  measures the error of each reference solution
 defaults    tries the neighbours of h_soap's defaults, on two of the equations
 rates       compares the optimizers with only their rates tuned
+switch      runs h_soap at SOAP's tuned rate
+habits      adds jaxpi2's clipping, averaging and settings to h_soap
 normalised  adds SOAP and h_soap on a gradient that is scaled to a norm of 1
 mistuned    runs SOAP and h_soap at a third of their tuned rate, and at three times it
 floors      shows that each error can still fall, in one run of ten times the steps
@@ -16,9 +18,9 @@ accuracy    trains h_soap and SOAP on Burgers for half an hour each, on all core
 report      prints the tables
 
 --only NAME limits the parts to one workload, and may be repeated. Each workload has
-its own tables, so two processes can take different ones. `mistuned` and the parts after
-it start from the rates that `rates` found. The study needs the `studies` extra, and
-Debian's dataset-fashion-mnist and dict-devil.
+its own tables, so two processes can take different ones. `switch`, `mistuned` and the
+parts after that start from the rates that `rates` found. The study needs the
+`studies` extra, and Debian's dataset-fashion-mnist and dict-devil.
 """
 
 import functools
@@ -78,13 +80,19 @@ def tuned_rate(study: Study, name: str, arm: str) -> float:
 
 
 def run_at(
-    study: Study, name: str, arm: str, work: Workload, factors: dict, seeds: int = 5
+    study: Study,
+    name: str,
+    arm: str,
+    work: Workload,
+    factors: dict,
+    seeds: int = 5,
+    tuned_for: str | None = None,
 ) -> None:
     """`factors` multiply the tuned rate, and each is kept as a setting of that name."""
     train = search.trainer(work, BY_NAME[arm])
     for setting, factor in factors.items():
         if study.lacks(name, label := f"{setting}, {arm}"):
-            rate = factor * tuned_rate(study, name, arm)
+            rate = factor * tuned_rate(study, name, tuned_for or arm)
             values = [train({"rate": rate}, seed) for seed in range(seeds)]
             row = {"optimizer": arm, "steps": work.steps, "learning_rate": rate}
             study.write(name, label, [row | {"values": values}])
@@ -108,6 +116,15 @@ def defaults(study: Study, name: str, workload: Workload) -> None:
 def rates(study: Study, name: str, workload: Workload) -> None:
     arms = DEFAULT, SOAP, CONTROL, QUARTER, MUON, NADAM, *[JAXPI] * (name in EQUATIONS)
     compare(study, name, "usual", workload, arms)
+
+
+def switch(study: Study, name: str, workload: Workload) -> None:
+    for arm in SOAP, DEFAULT, CONTROL:
+        run_at(study, name, arm, workload, {"SOAP's rate": 1}, SEEDS, tuned_for=SOAP)
+
+
+def habits(study: Study, name: str, workload: Workload) -> None:
+    compare(study, name, "usual", workload, optimizers.HABITS)
 
 
 def normalised(study: Study, name: str, workload: Workload) -> None:
@@ -193,6 +210,8 @@ def main(argv: list[str] | None = None) -> None:
         "references": references,
         "defaults": on(CHOOSING, defaults),
         "rates": on(NAMES, rates),
+        "switch": on([*EQUATIONS, "helmholtz"], switch),
+        "habits": on(EQUATIONS, habits),
         "normalised": on(EQUATIONS, normalised),
         "mistuned": on(EQUATIONS, mistuned),
         "floors": on(EQUATIONS, floors),

@@ -23,16 +23,39 @@ NORMALISED = {
     f"normalised {SOAP}": behind(normalise(), soap),
     f"normalised {DEFAULT}": behind(normalise(), pg.h_soap),
 }
+
+
+def averaged(factory: Factory) -> Factory:
+    """Schedule-free averaging, over a rate that still decays, as jaxpi2 has it."""
+
+    def build(learning_rate: optax.Schedule) -> Transformation:
+        return optax.contrib.schedule_free(factory(learning_rate), learning_rate, 0.9)
+
+    return build
+
+
+CLIP = optax.clip_by_global_norm(1.0)
+SOAP_OF_JAXPI = partial(soap, b1=0.9, b2=0.999, period=2)
+OURS_AS_JAXPI = partial(pg.h_soap, b1=0.9, b2=0.999, precondition_frequency=2)
+# What a user of jaxpi2 might keep.
+HABITS = {
+    "clipping": behind(CLIP, pg.h_soap),
+    "averaging": averaged(pg.h_soap),
+    "jaxpi2's settings": OURS_AS_JAXPI,
+    "all three": behind(CLIP, averaged(OURS_AS_JAXPI)),
+    "SOAP with all three": behind(CLIP, averaged(SOAP_OF_JAXPI)),
+}
 BY_NAME: dict[str, Factory] = {
     NADAM: partial(optax.nadamw, b2=0.99),
     MUON: pg.h_muon,
     SOAP: soap,
-    JAXPI: partial(soap, b1=0.9, b2=0.999, period=2),
+    JAXPI: SOAP_OF_JAXPI,
     CONTROL: partial(pg.h_soap, H=0),
     QUARTER: partial(pg.h_soap, H=-0.25),
     DEFAULT: pg.h_soap,
     **NORMALISED,
     **NEIGHBOURS,
+    **HABITS,
 }
 
 FREE = "H free"

@@ -5,6 +5,7 @@ from studies.equations.optimizers import (
     CONTROL,
     DEFAULT,
     FREE,
+    HABITS,
     NEIGHBOURS,
     NORMALISED,
     QUARTER,
@@ -28,9 +29,10 @@ def write(study: Study) -> None:
         }
         print_table(f"{title}, ÷ {base}", columns)
 
-    rivals = [name for name in BY_NAME if name not in NEIGHBOURS]
+    rivals = [name for name in BY_NAME if name not in NEIGHBOURS | HABITS]
     table("only the rate tuned", "usual", SOAP, rivals)
     table("other defaults", "usual", DEFAULT, [QUARTER, *NEIGHBOURS])
+    table("with jaxpi2's habits", "usual", DEFAULT, [*HABITS])
     for setting in sorted({x for each in results.values() for x in each} - {"usual"}):
         table(setting, setting, SOAP, None)
     table("only the rate tuned", "usual", f"normalised {SOAP}", [*NORMALISED, DEFAULT])

@@ -17,6 +17,7 @@ from scipy import stats
 from studies.equations import network, solutions
 from studies.equations.network import derivatives
 from studies.lownoise import models
+from studies.matrices.workloads import helmholtz
 from studies.networks import workloads as networks
 from studies.runner import Workload
 
@@ -153,10 +154,10 @@ def regression() -> Workload:
 
 
 EQUATIONS = {f.__name__: f for f in (burgers, allen_cahn, kdv, wave, cavity)}
-NAMES = *EQUATIONS, "regression", "cnn", "transformer"
+NAMES = *EQUATIONS, "helmholtz", "regression", "cnn", "transformer"
 CHOOSING = "burgers", "wave"  # These chose h_soap's defaults.
 
 
 def load(name: str, paths: argparse.Namespace) -> Workload:
-    own = EQUATIONS | {"regression": regression}
+    own = EQUATIONS | {"helmholtz": helmholtz, "regression": regression}
     return own[name]() if name in own else networks.load(name, paths)
