@@ -91,7 +91,8 @@ def _cholesky_qr(rows: jax.Array) -> jax.Array:
 
     # A zero factor's rows are so short that their squares would underflow.
     rows = unit(rows / jnp.max(abs(rows), 1, keepdims=True))
-    rows, is_far, _ = lax.while_loop(goes_on, one_pass, (rows, jnp.array(True), 0))
+    is_far = jnp.ones_like(rows[0, 0], bool)  # Under `shard_map` it varies as they do.
+    rows, is_far, _ = lax.while_loop(goes_on, one_pass, (rows, is_far, 0))
     # A constant NaN would set off `jax.debug_nans` even where it is not chosen.
     return rows / jnp.where(is_far, 0, 1)
 

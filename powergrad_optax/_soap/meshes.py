@@ -62,9 +62,14 @@ def map_locally(f: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
     def everywhere(a: jax.Array, b: jax.Array) -> jax.Array:
         return over_stack(f, a.ndim - 2)(a, b)
 
+    def on_one_device(a: jax.Array, b: jax.Array) -> jax.Array:
+        # XLA calls this as it compiles, when an explicit mesh may be current again.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return everywhere(a, b)
+
     def partition(mesh: Any, arguments: Any, result: Any) -> Any:
         whole = NamedSharding(mesh, PartitionSpec(*result.sharding.spec[:-2]))
-        return mesh, everywhere, whole, (whole, whole)
+        return mesh, on_one_device, whole, (whole, whole)
 
     split = custom_partitioning(everywhere)
     split.def_partition(partition, sharding_rule="... i j, ... k l -> ... m n")

@@ -35,17 +35,22 @@ AFTER_MOMENTUM = {
 SPECTRAL = {
     "scale_by_spectral_power": lambda H=0.5: pg.scale_by_spectral_power(H - 0.75)
 }
+SOAP = {
+    "scale_by_soap": lambda H=0.5: pg.scale_by_soap(
+        0.75 + H / 6, precondition_frequency=2
+    )
+}
 # Each of these descends.
 DESCENTS = (
     OPTIMIZERS
     | AFTER_MOMENTUM
     | {
         name: lambda H=0.5, make=make: optax.chain(make(H), optax.scale(-0.01))
-        for name, make in (TRANSFORMATIONS | SPECTRAL).items()
+        for name, make in (TRANSFORMATIONS | SPECTRAL | SOAP).items()
     }
 )
 # Each of ours, with nothing after it.
-BARE = OPTIMIZERS | AFTER_MOMENTUM | TRANSFORMATIONS | SPECTRAL
+BARE = OPTIMIZERS | AFTER_MOMENTUM | TRANSFORMATIONS | SPECTRAL | SOAP
 ON_MATRICES = "h_muon", *SPECTRAL
 
 

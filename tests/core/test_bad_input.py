@@ -22,6 +22,7 @@ BUILDERS = [
     functools.partial(pg.h_muon, learning_rate=0.1),
     functools.partial(pg.h_soap, learning_rate=0.1),
     pg.scale_by_spectral_power,
+    pg.scale_by_soap,
 ]
 ADAMS = [pg.h_adam, pg.ht_adam, pg.h_amsgrad]
 NEVER = [np.nan, np.inf, True, np.True_, jnp.array(True), "0.5", None, 1j, [0.5]]
@@ -83,6 +84,18 @@ def test_the_whole_numbers_of_h_soap(name):
         optax.inject_hyperparams(pg.h_soap)(0.1, **{name: 4}).init(jnp.ones(2))
     tx = optax.inject_hyperparams(pg.h_soap, static_args=name)(0.1, **{name: 4})
     assert (run(tx, jnp.ones(2))[0] < 1).all()
+
+
+@pytest.mark.parametrize("value", [0.9, 1, "False", None, np.ones(2, bool)])
+def test_nesterov_is_true_or_false(value):
+    with pytest.raises(TypeError, match=r"^nesterov must be True or False"):
+        pg.h_soap(0.1, nesterov=value)
+
+
+@pytest.mark.parametrize("make", [*ADAMS, pg.h_soap])
+def test_decays_in_the_order_of_optax_s_adam_are_refused(make):
+    with pytest.raises(TypeError, match="positional argument"):
+        make(1e-3, 0.9, 0.999)
 
 
 def test_h_soap_may_never_renew():

@@ -17,6 +17,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import powergrad_optax as pg
+from tests.core import reference
 from tests.core.cases import (
     DESCENTS,
     OPTIMIZERS,
@@ -42,6 +43,11 @@ def square_params():
     return {"w": layer_params()["w"][:4], "b": jnp.array([1.5, -0.5])}
 
 
+def stacked_params():
+    w = layer_params()["w"].reshape(2, 4, 2, 2)
+    return square_params() | {"w": w}
+
+
 def turn_gradients():
     """Adds another pattern at each step, so that no direction holds only rounding."""
 
@@ -54,6 +60,12 @@ def turn_gradients():
     return optax.GradientTransformation(lambda _: jnp.zeros([], int), update)
 
 
+def turning(make, *args, **keywords):
+    tx = make(*args, **keywords, precondition_frequency=2)
+    return optax.chain(turn_gradients(), tx)
+
+
+STACK = {"w": optax.contrib.MuonDimensionNumbers(1, (2, 3)), "b": None}
 # Each has its optimizer and its first parameters.
 CASES = {
     name: (
@@ -61,12 +73,12 @@ CASES = {
         some_params if name in OPTIMIZERS | TRANSFORMATIONS else away_from_zero,
     )
     for name in DESCENTS
+    if "soap" not in name
 } | {
     "h_muon_int8": (pg.h_muon(0.01, -0.25, momentum_dtype=jnp.int8), away_from_zero),
-    "h_soap": (
-        optax.chain(turn_gradients(), pg.h_soap(0.1, precondition_frequency=2)),
-        square_params,
-    ),
+    "h_soap_nesterov": (turning(pg.h_soap, 0.1), square_params),
+    "h_soap_matrices": (turning(pg.h_soap, 0.1, matrices=STACK), stacked_params),
+    "scale_by_soap": (turning(pg.scale_by_soap), square_params),
     "power_step_int8": (
         pg.power_step(0.01, 0.1, momentum_dtype=jnp.int8),
         away_from_zero,
@@ -112,7 +124,7 @@ def test_a_restored_run_continues_bit_for_bit(tmp_path, name):
 
 def assert_close(name, a, b):
     """Another processor or compiler may round differently."""
-    atol = 1e-5 if name == "h_soap" else 0  # A rotation mixes large and small entries.
+    atol = 1e-5 if "soap" in name else 0  # A rotation mixes large and small entries.
     chex.assert_trees_all_close(a, b, rtol=1e-5, atol=atol)
 
 
@@ -128,6 +140,23 @@ def test_stored_states_keep_their_meaning(name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_new_run_reaches_the_stored_state(name):
     assert_close(name, resume(FIXTURES / name, name)[0], snapshot(name))
+
+
+def test_a_state_of_h_soap_from_before_nesterov_s_momentum_goes_on_training():
+    """Its last parameters are of that rule, whose steps were others."""
+    saved, continued = resume(FIXTURES / "h_soap", "h_soap_nesterov")
+    for name, start in saved["params"].items():
+        ours, old = (x[name] - start for x in (continued, saved["later"]))
+        assert np.vdot(ours, old) > 0.9 * np.linalg.norm(ours) * np.linalg.norm(old)
+
+
+def test_such_a_state_keeps_its_meaning():
+    """The pickle holds 25 gradients, and that rule's state after the first nine."""
+    gradients, state = pickle.loads((FIXTURES / "h_soap.pickle").read_bytes())
+    tx = pg.h_soap(-1.0)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, tx.init(gradients[0]))
+    _, got = jax.lax.scan(lambda s, g: tx.update(g, s)[::-1], state, gradients[9:])
+    np.testing.assert_allclose(got, reference.soap(gradients, -0.5)[9:], atol=1e-3)
 
 
 def test_a_pickle_that_names_older_modules_loads():

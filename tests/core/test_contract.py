@@ -37,7 +37,7 @@ from tests.core.cases import (
 FLOATS = [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64]
 # Each of these only passes its arguments on to links that another one has too. So they
 # meet the tests that are marked `for_every_factory`, and no others.
-SHORTHANDS = "h_gd", "h_adam", "scale_by_power", "power_gradient"
+SHORTHANDS = "h_gd", "h_adam", "scale_by_power", "power_gradient", "scale_by_soap"
 DISTINCT = [name for name in DESCENTS if name not in SHORTHANDS]
 for_every_factory = pytest.mark.parametrize("name", DESCENTS)
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import powergrad_optax as pg
 from powergrad_optax._soap import algebra, bases
-from tests.core import reference, test_soap
+from tests.core import reference, test_sharded_soap, test_soap, test_soap_matrices
 from tests.core.test_soap import DEFAULT, follow, normal
 
 
@@ -88,13 +88,15 @@ def test_a_renewal_is_gram_schmidt_on_hard_factors(x64, cuda_branches, dtype, n)
     F = np.array([phases[:, None] * x * phases.conj() for x in factors(n)] * 2, dtype)
     turned = np.linalg.qr(normal(n, n, seed=2))[0]
     old = np.repeat([np.eye(n), turned], len(F) // 2, axis=0).astype(dtype)
-    new, order = map(np.asarray, jax.vmap(bases.iterate)(F, old))
+    new = np.asarray(jax.vmap(bases.iterate)(F, old))
     bound = 100 * np.finfo(dtype).eps
-    for F_i, old_i, Q, order_i in zip(F, old, new, order, strict=True):
+    for F_i, old_i, Q in zip(F, old, new, strict=True):
         assert_allclose(Q @ Q.conj().T, np.eye(n), atol=bound)
-        # Each old row, times the factor, lies among the new rows up to its own.
-        rows = old_i[order_i] @ F_i.T
-        assert abs(np.triu(rows @ Q.conj().T, 1)).max() <= bound * abs(np.trace(F_i))
+        # In some order, each old row times the factor lies among the new rows up to
+        # its own. So at most n - k of them reach the new row k or beyond.
+        reaches = abs(old_i @ F_i.T @ Q.conj().T) > bound * abs(np.trace(F_i))
+        beyond = np.logical_or.accumulate(reaches[:, ::-1], 1).sum(0)
+        assert (beyond <= np.arange(1, n + 1)).all()
 
 
 def test_rows_that_stay_parallel_are_a_failure():
@@ -126,6 +128,19 @@ def test_checkify_goes_through_a_batch_of_renewals(cuda_branches):
     error, got = jax.jit(checkify.checkify(batch, checkify.float_checks))(grads)
     assert error.get() is None
     assert_allclose(got, [reference.soap(g, -0.5) for g in grads], atol=1e-3)
+
+
+@pytest.mark.cpu
+def test_a_split_stack_communicates_nothing(cuda_branches):
+    """Each device holds one member, so that LAPACK gets no batch."""
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Explicit,))
+    grads, tx = np.float32(normal(14, 2, 6, 6)), test_soap_matrices.STACK
+    with jax.set_mesh(mesh):
+        split = jax.device_put(grads, P(None, "x"))
+        compiled = follow.lower(tx, split).compile()
+        got = np.asarray(compiled(split)[0])
+    assert "potrf" in compiled.as_text() and not test_sharded_soap.traffic(compiled)
+    assert_allclose(got[:, 1], reference.soap(grads[:, 1], -0.5), atol=1e-3)
 
 
 def test_derivatives_through_the_bases(x64, cuda_branches):

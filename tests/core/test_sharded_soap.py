@@ -1,5 +1,9 @@
 """`h_soap` on a mesh, and under `shard_map`."""
 
+import contextlib
+import functools
+import re
+
 import chex
 import flax
 import jax
@@ -10,6 +14,7 @@ import pytest
 from flax import nnx
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from optax.contrib import MuonDimensionNumbers as Axes
 
 import powergrad_optax as pg
 
@@ -28,9 +33,9 @@ TX = pg.h_soap(1.0, weight_decay=0.1, precondition_frequency=2, max_precond_dim=
 AXIS_TYPES = [AxisType.Auto, AxisType.Explicit]
 
 
-def draw(seed):
+def draw(seed, shapes=SHAPES):
     rng = np.random.default_rng(seed)
-    return {name: rng.standard_normal(shape, "f") for name, shape in SHAPES.items()}
+    return {name: rng.standard_normal(shape, "f") for name, shape in shapes.items()}
 
 
 def six_steps(update, place=lambda x: x):
@@ -144,3 +149,100 @@ def test_nnx_variables_with_sharding_annotations(axis_type):
     # In the gradient's own bases, each of its four singular values steps by 1.
     step = 2 * before / np.linalg.norm(before)
     np.testing.assert_allclose(model.kernel[...], before - step, atol=1e-4)
+
+
+STACKS = {"a": (8, 4, 4), "b": (8, 4, 4), "heads": (6, 4, 2, 3), "grid": (4, 2, 3, 3)}
+ALONG = {"a": P("x"), "b": P(("y", "x")), "heads": P(None, "x"), "grid": P("x", "y")}
+MATRICES = {"a": Axes(1, 2), "b": Axes(1, 2), "heads": Axes(0, (2, 3))}
+MATRICES["grid"] = Axes(2, 3)
+STACKED = pg.h_soap(1.0, matrices=MATRICES, precondition_frequency=2)
+
+
+def step_stacks(update, place=lambda x: x):
+    state = STACKED.init(place(draw(0, STACKS)))
+    for t in range(6):
+        updates, state = update(place(draw(t, STACKS)), state)
+    return updates, state
+
+
+def assert_stacks_step_alone(updates):
+    want, _ = step_stacks(jax.jit(STACKED.update))
+    chex.assert_trees_all_close(*jax.device_get((updates, want)), atol=2e-3)
+
+
+def traffic(compiled):
+    return re.findall(r" (all-[a-z-]+|collective-[a-z-]+)\(", compiled.as_text())
+
+
+@pytest.mark.parametrize("axis_type", AXIS_TYPES)
+@pytest.mark.parametrize("is_current", [True, False])
+def test_a_stack_that_is_split_along_itself_communicates_nothing(axis_type, is_current):
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(axis_type,) * 2)
+    shardings = {name: NamedSharding(mesh, spec) for name, spec in ALONG.items()}
+    place = functools.partial(jax.device_put, device=shardings)
+    with jax.set_mesh(mesh) if is_current else contextlib.nullcontext():
+        params = place(draw(0, STACKS))
+        first = STACKED.init(params)
+        compiled = jax.jit(STACKED.update).lower(params, first).compile()
+        updates, last = step_stacks(compiled, place)
+    assert not traffic(compiled)
+    assert_stacks_step_alone(updates)
+    for state in first[0], last[0]:
+        for name, spec in (ALONG | {"heads": P("x")}).items():
+            kept = state.scale[name], state.factors[name], state.bases[name]
+            for x in jax.tree.leaves(kept):
+                assert x.sharding.is_equivalent_to(NamedSharding(mesh, spec), x.ndim)
+
+
+@pytest.mark.parametrize("axis_type", AXIS_TYPES)
+def test_a_stack_whose_matrices_are_split_too(axis_type):
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(axis_type,) * 2)
+    specs = ALONG | {
+        "a": P("x", "y"),
+        "b": P(None, "y", "x"),
+        "heads": P(None, "x", "y"),
+    }
+    with jax.set_mesh(mesh):
+        params = jax.device_put(draw(0, STACKS), specs)
+        compiled = jax.jit(STACKED.update).lower(params, STACKED.init(params)).compile()
+        updates, _ = step_stacks(compiled, lambda x: jax.device_put(x, specs))
+    assert traffic(compiled)
+    assert_stacks_step_alone(updates)
+
+
+def test_a_state_whose_factors_the_user_has_split():
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+
+    def along_last(x):
+        is_even = x.ndim and x.shape[-1] % 2 == 0
+        return NamedSharding(mesh, P(*[None] * (x.ndim - 1), "x") if is_even else P())
+
+    params = draw(0, STACKS)
+    both = jax.tree.map(along_last, (params, STACKED.init(params)))
+    update = jax.jit(STACKED.update, in_shardings=both, out_shardings=both)
+    assert_stacks_step_alone(step_stacks(update)[0])
+
+
+@pytest.mark.parametrize("axis_type", AXIS_TYPES)
+def test_shard_map_takes_a_stack_that_find_matrices_has_seen(axis_type):
+    def apply(w, x):
+        return jax.lax.scan(lambda x, w: (jnp.tanh(x @ w), None), x, w)[0]
+
+    def run(matrices, gradients):
+        tx = pg.h_soap(1.0, matrices=matrices, precondition_frequency=2)
+        state = tx.init(gradients[0])
+        return jax.lax.scan(lambda s, g: tx.update(g, s)[::-1], state, gradients)[1]
+
+    def mapped(matrices, spec):
+        f = jax.shard_map(
+            functools.partial(run, matrices), in_specs=spec, out_specs=spec
+        )
+        with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=(axis_type,))):
+            return jax.jit(f)(jax.device_put(g, spec))
+
+    g = np.random.default_rng(0).standard_normal((6, 4, 8, 8), "f")
+    found = pg.find_matrices(apply, g[0], np.ones(8))
+    np.testing.assert_allclose(mapped(found, P(None, "x")), run(found, g), atol=1e-3)
+    for matrices, spec in (Axes(1, 2), P(None, "x")), (found, P(None, None, "x")):
+        with pytest.raises(ValueError, match=r"shard_map.*jax\.jit"):
+            mapped(matrices, spec)

@@ -72,15 +72,26 @@ def test_the_rule_through_several_renewals(x64, kind):
 
 
 @pytest.mark.parametrize(
-    ("b1", "b2", "frequency"), [(0.9, 0.999, 2), (0.5, 0.8, 1), (0, 0, 3)]
+    ("b1", "b2", "frequency"), [(0.9, 0.999, 2), (0.99, 0.8, 1), (0, 0, 3)]
 )
-def test_the_rule_with_other_settings_and_a_schedule(x64, b1, b2, frequency):
+@pytest.mark.parametrize("nesterov", [True, False])
+def test_the_rule_with_other_settings_and_a_schedule(x64, b1, b2, frequency, nesterov):
     def H(count):
         return 1 - count / 8
 
-    g = normal(16, 5, 5)
-    got = steps(soap(H, b1=b1, b2=b2, precondition_frequency=frequency), g)
-    assert_allclose(got, reference.soap(g, H, b1, b2, frequency), atol=1e-8)
+    g = normal(16, 5, 5) + normal(5, 5, seed=1)  # Some directions are steady.
+    settings = {"b1": b1, "b2": b2, "nesterov": nesterov}
+    got = steps(soap(H, **settings, precondition_frequency=frequency), g)
+    assert_allclose(
+        got, reference.soap(g, H, **settings, frequency=frequency), atol=1e-8
+    )
+
+
+def test_the_rule_where_some_gradients_are_zero(x64):
+    g = normal(35, 6, 6)
+    g[:14, 2], g[:, :, 4], g[[7, 20, 21]] = 0, 0, 0
+    got, states = follow(DEFAULT, g)
+    assert_allclose(got, reference.soap(g, -0.5, given=bases_of(states)), atol=1e-9)
 
 
 def test_float32_follows_float64_from_the_first_step():
@@ -131,14 +142,23 @@ def test_a_renewal_carries_both_moments_along(x64):
     assert_allclose(turn.T @ got[1:] @ turn, [np.diag([1, -1])] * 13, atol=1e-5)
 
 
-def test_H_changes_the_direction_alone():
-    g = np.float32(normal(14, 4, 9))
-    found = jax.jit(jax.vmap(lambda H: scan(soap(H), g)[0]))(jnp.array([-1, 0, 1.0]))
-    for got in found:
-        assert_allclose(norms(got), norms(found[1]), rtol=1e-5)
-    momentum = np.tensordot(0.95 ** np.arange(12, -1, -1), g[1:], 1)
-    momentum *= norms(found[1])[-1] / np.linalg.norm(momentum)
-    assert_allclose(found[2, -1], momentum, atol=1e-5)
+def test_H_changes_the_direction_alone_but_for_the_steady_directions():
+    g, exponents = np.float32(normal(60, 4, 9)), jnp.array([-1, 0, 1.0])
+    below, plain, above = jax.jit(jax.vmap(lambda H: scan(soap(H), g)[0]))(exponents)
+    assert_allclose(norms(above), norms(plain), rtol=1e-5)
+    # Every direction is steady at first, and then the noise leaves none so.
+    assert norms(below)[1] > 1.1 * norms(plain)[1]
+    assert_allclose(norms(below)[30:], norms(plain)[30:], rtol=1e-5)
+    ahead = 0.95 * np.average(g[1:], 0, 0.95 ** -np.arange(59.0)) + 0.05 * g[-1]
+    ahead *= norms(plain)[-1] / np.linalg.norm(ahead)
+    assert_allclose(above[-1], ahead, atol=1e-5)
+
+
+def test_a_steep_direction_keeps_its_step_unless_it_bounces():
+    signs = (-1.0) ** np.arange(200)
+    g = np.float32(np.stack([100 + 0 * signs, 100 * signs, 1 + 0 * signs], 1))
+    got, plain = (steps(soap(H, max_precond_dim=1), g)[-1] for H in (-0.5, 0))
+    assert_allclose(got / plain, [1, 0.14, 1.41], atol=0.005)
 
 
 def test_each_leaf_of_any_tree_is_treated_alone(x64):
@@ -247,16 +267,16 @@ def test_a_leaf_whose_gradient_stops_comes_to_rest_and_can_start_again():
     g = np.float32(normal(5000, 4, 4))
     g[30:-30] = 0
     got, states = follow(DEFAULT, g)
-    assert norms(got)[500:-30].max() < 1e-4 and not got[-31].any()
+    assert not got[30:-30].any()
     assert_allclose(norms(got)[-10:].mean(), norms(got)[20:30].mean(), rtol=0.4)
     # Zero factors keep their bases, in any order.
     for rows in map(np.asarray, states.bases.values()):
         assert_allclose(abs(rows[-31] @ rows[-400].T).max(1), 1, atol=1e-5)
 
 
-def test_a_leaf_whose_second_moment_is_zero_takes_no_step():
-    g = np.float32([[1, 2], [3, 1], [0, 0]])
-    assert not steps(soap(b2=0), g)[-1].any()
+def test_averages_that_have_underflowed_give_no_step():
+    g = np.float32([[1e20, 2e20], [3, 1], [1, 2]])
+    assert not steps(DEFAULT, g).any()
 
 
 def test_a_late_start_learns_as_well():
@@ -323,7 +343,7 @@ def test_apply_if_finite_skips_a_bad_step_whole():
 
 
 def test_a_leaf_without_a_gradient_keeps_its_averages_through_a_renewal(x64):
-    g, tx = normal(4, 2, 3, 3), soap(1.0, precondition_frequency=2)
+    g, tx = normal(4, 2, 3, 3), soap(1.0, nesterov=False, precondition_frequency=2)
     state = tx.init(list(g[0]))
     for t in range(3):
         _, state = tx.update(list(g[t]), state)
@@ -364,7 +384,7 @@ def test_derivatives_through_the_bases_are_right(x64, shape, phase):
             updates, state = tx.update(carry[0] ** 3 - target, carry[1])
             return (carry[0] + updates, state), None
 
-        tx = pg.h_soap(*x[:4], precondition_frequency=3)
+        tx = pg.h_soap(x[0], x[1], b1=x[2], b2=x[3], precondition_frequency=3)
         first = x[4] * normal(*shape, seed=1) + phase * normal(*shape, seed=2)
         (last, _), _ = jax.lax.scan(step, (first, tx.init(first)), normal(9, *shape))
         return jnp.sum(abs(last) ** 2)
