@@ -62,6 +62,9 @@ def map_locally(f: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
     def everywhere(a: jax.Array, b: jax.Array) -> jax.Array:
         return over_stack(f, a.ndim - 2)(a, b)
 
+    if jax.sharding.get_abstract_mesh().manual_axes:  # `shard_map` has split them.
+        return everywhere(*stacks)
+
     def on_one_device(a: jax.Array, b: jax.Array) -> jax.Array:
         # XLA calls this as it compiles, when an explicit mesh may be current again.
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):

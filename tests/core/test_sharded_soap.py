@@ -224,7 +224,8 @@ def test_a_state_whose_factors_the_user_has_split():
 
 
 @pytest.mark.parametrize("axis_type", AXIS_TYPES)
-def test_shard_map_takes_a_stack_that_find_matrices_has_seen(axis_type):
+@pytest.mark.parametrize("shape", [(2, 1), (2, 2)])
+def test_shard_map_takes_a_stack_that_find_matrices_has_seen(axis_type, shape):
     def apply(w, x):
         return jax.lax.scan(lambda x, w: (jnp.tanh(x @ w), None), x, w)[0]
 
@@ -234,10 +235,9 @@ def test_shard_map_takes_a_stack_that_find_matrices_has_seen(axis_type):
         return jax.lax.scan(lambda s, g: tx.update(g, s)[::-1], state, gradients)[1]
 
     def mapped(matrices, spec):
-        f = jax.shard_map(
-            functools.partial(run, matrices), in_specs=spec, out_specs=spec
-        )
-        with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=(axis_type,))):
+        f = functools.partial(run, matrices)
+        f = jax.shard_map(f, in_specs=spec, out_specs=spec, axis_names={"x"})
+        with jax.set_mesh(jax.make_mesh(shape, ("x", "y"), (axis_type,) * 2)):
             return jax.jit(f)(jax.device_put(g, spec))
 
     g = np.random.default_rng(0).standard_normal((6, 4, 8, 8), "f")

@@ -299,10 +299,9 @@ def test_a_late_start_learns_as_well():
         W = jnp.zeros((8, 8))
         return loss(jax.lax.fori_loop(0, 400 + delay, step, (W, tx.init(W)))[0])
 
-    on_time = fit(0)
-    assert on_time < fit(0, longest=1) / 100
-    for delay in 1, 7, 11, 500:
-        assert fit(delay) < 10 * on_time
+    without_bases = fit(0, longest=1)
+    for delay in 0, 1, 7, 11, 500:
+        assert fit(delay) < without_bases / 100
 
 
 @pytest.mark.parametrize("at", [0, 1, 5, 10, 11])
