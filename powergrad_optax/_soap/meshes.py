@@ -48,7 +48,8 @@ def on_any_mesh(
         factors, bases = lax.with_sharding_constraint((leaf.factors, leaf.bases), whole)
         return leaf._replace(factors=factors, bases=bases)
 
-    return steps, list(map(keep_whole, leaves)) if mesh.auto_axes else leaves
+    could_split = any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
+    return steps, list(map(keep_whole, leaves)) if could_split else leaves
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
