@@ -138,9 +138,14 @@ def test_vmap_grad_and_export_go_through_a_stack(x64):
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.complex64])
 def test_strict_promotion_and_debugging(dtype):
     g = jnp.asarray(normal(12, 2, 3, 3) * [[[1]], [[0]]], dtype)
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        with jax.debug_nans(True), jax.debug_infs(True), jax.disable_jit():
-            got, _ = scan(STACK, g)
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.debug_nans(True),
+        jax.debug_infs(True),
+        jax.disable_jit(),
+    ):
+        got, _ = scan(STACK, g)
     assert got.dtype == dtype and got[1:, 0].all() and not got[:, 1].any()
 
 
