@@ -11,7 +11,7 @@ from powergrad_optax import _trees
 
 def in_float32(
     tx: optax.GradientTransformation, *, integer_state: bool
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Gives `tx` a state and gradients in float32 or wider, and `None` for float0.
 
     An update is as wide as its gradient, or as its parameter if that is wider. Integer

@@ -40,7 +40,8 @@ def find_matrices(
 
     Returns:
         A function from the parameters, or a part of them, to a tree of axes like that
-        of `matrix_axes`. It can be pickled. Pass it as `matrices` to `h_muon`.
+        of `matrix_axes`. It can be pickled. Pass it as `matrices` to `h_muon` or
+        `h_soap`.
 
     Raises:
         ValueError: If a leaf is unused, is used in ways that disagree, or cannot be

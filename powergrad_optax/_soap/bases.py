@@ -55,8 +55,9 @@ def start(factor: jax.Array, identity: jax.Array) -> jax.Array:
 @jax.jit
 def iterate(factor: jax.Array, basis: jax.Array) -> jax.Array:
     """One step of subspace iteration."""
-    # Adding as much of the basis as rounding would hides nothing, and keeps the rows
-    # independent. So a zero factor keeps its basis, and derivatives stay moderate.
+    # A factor of low rank would give rows that depend on each other. So each keeps a
+    # little of its old self, no more than a rounding error. Then a zero factor keeps
+    # its basis, and derivatives stay moderate.
     eps = jnp.finfo(basis.dtype).eps
     rows = product(basis, factor, (1, 1)) + eps * (jnp.trace(factor) + eps**2) * basis
     eigenvalues = jnp.sum(basis.conj() * rows, 1).real

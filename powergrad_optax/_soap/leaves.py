@@ -44,11 +44,8 @@ def first_leaf(p: Any, sides: Sides, longest: int) -> Leaf:
     scale = nu.sum(sum(sides, ()) or None)
 
     def first_matrices(zero: jax.Array) -> tuple[ByAxis, ByAxis]:
-        bases = {
-            axis: zero + jnp.eye(n, dtype=mu.dtype)
-            for axis, n in enumerate(split_shape(mu.shape, sides)[1])
-            if 2 <= n <= longest
-        }
+        lengths = _rotated(split_shape(mu.shape, sides)[1], longest)
+        bases = {axis: zero + jnp.eye(n, dtype=mu.dtype) for axis, n in lengths.items()}
         return {axis: 0 * identity for axis, identity in bases.items()}, bases
 
     matrices = over_stack(first_matrices, scale.ndim)(scale.astype(mu.dtype))
@@ -63,13 +60,24 @@ def split_shape(shape: Shape, sides: Sides) -> tuple[Shape, Shape]:
     return stack, tuple(_matrices.side_sizes(sides, shape))
 
 
-def fits(leaf: Leaf, sides: Sides) -> bool:
-    """Whether `first_leaf` could have made it for these sides."""
+def _rotated(shape: Shape, longest: int) -> dict[int, int]:
+    """The length of each axis that gets a basis."""
+    return {axis: n for axis, n in enumerate(shape) if 2 <= n <= longest}
+
+
+def check_fit(name: str, leaf: Leaf, sides: Sides, longest: int) -> None:
+    """Refuses a leaf that `first_leaf` would not have made."""
     stack, member = split_shape(leaf.mu.shape, sides)
-    wanted = {axis: (*stack, n, n) for axis, n in enumerate(member)}
-    return leaf.scale.shape == stack and all(
-        factor.shape == wanted.get(axis) for axis, factor in leaf.factors.items()
-    )
+    wanted = {axis: (*stack, n, n) for axis, n in _rotated(member, longest).items()}
+    found = {axis: factor.shape for axis, factor in leaf.factors.items()}
+    if (leaf.scale.shape, found) != (stack, wanted):
+        raise ValueError(
+            f"The state for grads{name} has the scale {leaf.scale.shape} and the"
+            f" factors {found}, but needs the shapes {stack} and {wanted}. If it was"
+            " made for other matrices or another max_precond_dim, pass those, or call"
+            " init again. Under jax.shard_map, split a stack's scale, factors and bases"
+            " as the stack is."
+        )
 
 
 def to_matrices(x: jax.Array, sides: Sides) -> jax.Array:

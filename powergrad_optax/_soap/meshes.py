@@ -21,8 +21,8 @@ def refuse_block(path: Any, g: Any) -> None:
             f" along {sorted(axes, key=str)}. Call the optimizer outside shard_map,"
             " under jax.jit on sharded arrays, with jax.vmap for independent runs."
             " If each device has the gradient of its own batch, take their"
-            " jax.lax.pmean first. Only a stack of matrices may be split, along the"
-            " stack, if you pass matrices=pg.find_matrices(...)."
+            " jax.lax.pmean first. With matrices=pg.find_matrices(...), a stack's"
+            " matrices may be split along the stack, though its biases may not."
         )
 
 
@@ -54,7 +54,7 @@ def on_any_mesh(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def map_locally(f: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
-    """`f` for each member of two stacks of matrices, on the device that holds it.
+    """`f(factor, basis)` for each member of a stack, on the device that holds it.
 
     Left to itself, XLA would send every member to every device. It cannot split a
     loop over the members, nor one that goes on until all of them are done.
@@ -63,7 +63,8 @@ def map_locally(f: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
     def everywhere(a: jax.Array, b: jax.Array) -> jax.Array:
         return over_stack(f, a.ndim - 2)(a, b)
 
-    if jax.sharding.get_abstract_mesh().manual_axes:  # `shard_map` has split them.
+    # `custom_partitioning` fails in a `shard_map` that leaves some axes automatic.
+    if jax.sharding.get_abstract_mesh().manual_axes:
         return everywhere(*stacks)
 
     def on_one_device(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -71,12 +72,19 @@ def map_locally(f: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
             return everywhere(a, b)
 
-    def partition(mesh: Any, arguments: Any, result: Any) -> Any:
-        whole = NamedSharding(mesh, PartitionSpec(*result.sharding.spec[:-2]))
-        return mesh, on_one_device, whole, (whole, whole)
+    def along_stack(mesh: Any, arguments: Any, result: Any) -> NamedSharding:
+        return NamedSharding(mesh, PartitionSpec(*arguments[0].sharding.spec[:-2]))
+
+    def partition(mesh: Any, *shapes: Any) -> Any:
+        sharding = along_stack(mesh, *shapes)
+        return mesh, on_one_device, sharding, (sharding, sharding)
 
     split = custom_partitioning(everywhere)
-    split.def_partition(partition, sharding_rule="... i j, ... k l -> ... m n")
+    split.def_partition(
+        partition,
+        infer_sharding_from_operands=along_stack,  # For XLA's older partitioner.
+        sharding_rule="... i j, ... k l -> ... m n",
+    )
     batched = jax.custom_batching.custom_vmap(lambda a, b: split(a, b))
 
     @batched.def_vmap

@@ -115,7 +115,7 @@ def soap_link(
         nones = structure.unflatten([None] * structure.num_leaves)
         flat = structure.flatten_up_to(_trees.where_frozen(updates, nones, updates))
         sides = _read(matrices, state.mu)
-        _check_gradients(flat, state, sides, _matrices.checks_sides(matrices))
+        _check(flat, state, sides, longest, _matrices.checks_sides(matrices))
         exponent = _checks.within_one("H", H(state.count)) if callable(H) else H
         hyper = rule.Hyperparameters(
             exponent, rule.power_of(exponent), b1, b2, nesterov
@@ -137,17 +137,17 @@ def _read(matrices: Any, params: Any) -> tuple[leaves.Sides, ...]:
     return tuple(map(leaves.sides_of, jax.tree.structure(params).flatten_up_to(axes)))
 
 
-def _check_gradients(
+def _check(
     gradients: list[Any],
     state: ScaleBySoapState,
     all_sides: tuple[leaves.Sides, ...],
+    longest: int,
     has_whole_sides: bool,
 ) -> None:
     paths = (path for path, _ in jax.tree.leaves_with_path(state.mu))
     each = zip(paths, gradients, _leaves(state), all_sides, strict=True)
     for path, g, leaf, sides in each:
-        if not leaves.fits(leaf, sides):
-            raise ValueError("This state was made for other matrices. Call init again.")
+        leaves.check_fit(jax.tree_util.keystr(path), leaf, sides, longest)
         if g is None:
             continue
         if not (has_whole_sides and leaf.scale.ndim):

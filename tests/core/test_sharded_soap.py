@@ -210,6 +210,16 @@ def test_a_stack_whose_matrices_are_split_too(axis_type):
     assert_stacks_step_alone(updates)
 
 
+@pytest.mark.usefixtures("jax_settings")
+def test_a_split_stack_under_xla_s_older_partitioner():
+    if "jax_use_shardy_partitioner" not in jax.config.values:
+        pytest.skip("This JAX has only one.")
+    jax.config.update("jax_use_shardy_partitioner", False)
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+    place = functools.partial(jax.device_put, device=NamedSharding(mesh, P("x")))
+    assert_stacks_step_alone(step_stacks(jax.jit(STACKED.update), place)[0])
+
+
 def test_a_state_whose_factors_the_user_has_split():
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
 

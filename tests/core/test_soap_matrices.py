@@ -82,6 +82,7 @@ def test_a_member_s_scale_zeros_and_nan_are_its_own():
 def test_a_state_for_other_matrices_is_refused():
     g = jnp.ones((4, 2, 2))
     others = DEFAULT, STACK, soap(matrices=Axes(0, (1, 2))), soap(matrices=Axes(0, 2))
+    others += (soap(matrices=Axes(0, (1, 2)), max_precond_dim=3),)
     for tx in others:
         for state in (other.init(g) for other in others if other is not tx):
             with pytest.raises(ValueError, match="made for other matrices"):
