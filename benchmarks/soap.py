@@ -26,9 +26,9 @@ OPTIMIZERS = {
 
 
 def check_agreement() -> None:
-    """At H = 0 both are SOAP, but for their damping."""
-    grads, found = gradients([(8, 8)] * 25), []
-    for tx in OPTIMIZERS[PLAIN], pg.h_soap(RATE, H=0):
+    """Until the first renewal, H = 0 is SOAP but for its damping and its bound."""
+    grads, found = gradients([(8, 8)] * (PERIOD + 1)), []
+    for tx in OPTIMIZERS[PLAIN], pg.h_soap(RATE, H=0, nesterov=False):
         state, update = tx.init(grads[0]), jax.jit(tx.update)
         with jax.default_matmul_precision("highest"):
             for g in grads:

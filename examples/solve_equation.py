@@ -131,7 +131,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, default=16_000)
     parser.add_argument(
-        "--rate", type=float, default=0.01, help="the peak learning rate"
+        "--rate", type=float, default=0.02, help="the peak learning rate"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--picture", type=Path, default=Path("powergrad-equation.png"))

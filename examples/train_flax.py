@@ -6,7 +6,7 @@ default Adam: Adam with h_adam's b2, and Adam with both of its decays tuned, whi
 does at least as well as the power of each component (docs/evidence-numbers.md).
 `h_muon` takes the power of each layer's singular values instead (docs/matrices.md).
 `h_soap` takes it along the steep and flat directions that SOAP learns, and at H = 0 is
-SOAP itself (docs/soap.md).
+SOAP with Nesterov's momentum (docs/soap.md).
 """
 
 import argparse
@@ -32,8 +32,8 @@ OPTIMIZERS = {
     "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0391),
     "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0364),
     "h_muon": (pg.h_muon, 0.0406),
-    "h_soap, H=0": (functools.partial(pg.h_soap, H=0), 0.00364),
-    "h_soap": (pg.h_soap, 0.00898),
+    "h_soap, H=0": (functools.partial(pg.h_soap, H=0), 0.0326),
+    "h_soap": (pg.h_soap, 0.0212),
 }
 
 # The equation is u'' + 4u' + 404u = 0, with u = 1 and u' = 0 at the start.

@@ -44,6 +44,7 @@ from studies.equations.optimizers import (
     JAXPI,
     MUON,
     NADAM,
+    NO_NESTEROV,
     QUARTER,
     REPEATS,
     SOAP,
@@ -54,6 +55,7 @@ from studies.runner import Study, Workload
 
 SEEDS = 8
 TIMED = DEFAULT, SOAP, JAXPI, MUON, NADAM
+SWITCHED = *EQUATIONS, "helmholtz"
 SCALED = SOAP, DEFAULT, CONTROL, MUON
 
 
@@ -114,12 +116,13 @@ def defaults(study: Study, name: str, workload: Workload) -> None:
 
 
 def rates(study: Study, name: str, workload: Workload) -> None:
-    arms = DEFAULT, SOAP, CONTROL, QUARTER, MUON, NADAM, *[JAXPI] * (name in EQUATIONS)
+    arms = [DEFAULT, SOAP, CONTROL, QUARTER, MUON, NADAM]
+    arms += [NO_NESTEROV] * (name in SWITCHED) + [JAXPI] * (name in EQUATIONS)
     compare(study, name, "usual", workload, arms)
 
 
 def switch(study: Study, name: str, workload: Workload) -> None:
-    for arm in SOAP, DEFAULT, CONTROL:
+    for arm in SOAP, DEFAULT, CONTROL, NO_NESTEROV:
         run_at(study, name, arm, workload, {"SOAP's rate": 1}, SEEDS, tuned_for=SOAP)
 
 
@@ -210,7 +213,7 @@ def main(argv: list[str] | None = None) -> None:
         "references": references,
         "defaults": on(CHOOSING, defaults),
         "rates": on(NAMES, rates),
-        "switch": on([*EQUATIONS, "helmholtz"], switch),
+        "switch": on(SWITCHED, switch),
         "habits": on(EQUATIONS, habits),
         "normalised": on(EQUATIONS, normalised),
         "mistuned": on(EQUATIONS, mistuned),

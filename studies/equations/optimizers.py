@@ -13,6 +13,7 @@ from studies.search import Knobs, suggest_common
 
 NADAM, MUON, SOAP, JAXPI = "NAdamW", "h_muon", "SOAP", "SOAP as in jaxpi2"
 CONTROL, QUARTER, DEFAULT = "H=0", "H=-0.25", "H=-0.5"
+NO_NESTEROV = "nesterov=False"
 NEIGHBOURS = {
     "H=-0.75": partial(pg.h_soap, H=-0.75),
     **{f"b1={x}": partial(pg.h_soap, b1=x) for x in (0.9, 0.98)},
@@ -53,6 +54,7 @@ BY_NAME: dict[str, Factory] = {
     CONTROL: partial(pg.h_soap, H=0),
     QUARTER: partial(pg.h_soap, H=-0.25),
     DEFAULT: pg.h_soap,
+    NO_NESTEROV: partial(pg.h_soap, nesterov=False),
     **NORMALISED,
     **NEIGHBOURS,
     **HABITS,
