@@ -90,7 +90,7 @@ def example(small: bool) -> None:
         tx, medians = make(train_flax.schedule(rate)), []
         for precision in precisions:
             train_flax.PRECISION = precision
-            runs = [train_flax.train(tx, seed) for seed in range(1 if small else 5)]
+            runs = [train_flax.train(tx, seed) for seed in range(3 if small else 5)]
             medians.append(np.median([errors[-1] for _, errors in runs]))
         row(name, *(f"{x:.1e}" for x in medians))
 
