@@ -12,7 +12,8 @@ CACHED = JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" JAX_PERSISTENT_
 PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 # For the lowest versions: the core, and what leans on JAX and on the extras.
 LOWEST_TESTS = -m "not long" -k "not random_functions" tests/core $(patsubst %,tests/experiments/test_%.py,\
-	conversions plots statistics storage sweep_devices sweep_programs sweep_scalars trial_checks)
+	array_conversions plots statistics saved_results_and_sweep_checkpoints sweep_devices sweep_programs \
+	sweep_scalars trial_misleading_inputs)
 # pip compiles no bytecode here, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 

@@ -67,7 +67,8 @@ def _narrow(gradient: Any, update: Any) -> Any:
 
 def _keep(old: Any, new: Any) -> Any:
     """A state keeps its dtypes, as `lax.scan` needs, whatever those of the gradients
-    and hyperparameters are. Only a narrow one that a link has widened changes."""
+    and hyperparameters are. But a stored state in half precision, which an update
+    returns in float32, stays in float32."""
     is_widened = _trees.is_narrow(old) and not _trees.is_narrow(new)
     dtype = jnp.float32 if is_widened else jnp.result_type(old)
     return new if jnp.result_type(new) == dtype else jnp.asarray(new).astype(dtype)

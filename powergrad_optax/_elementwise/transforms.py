@@ -12,7 +12,9 @@ from powergrad_optax import _checks
 from powergrad_optax._elementwise.power import tree_power
 
 
-def power_gradient(H: optax.ScalarOrSchedule = 0.5) -> optax.GradientTransformation:
+def power_gradient(
+    H: optax.ScalarOrSchedule = 0.5,
+) -> optax.GradientTransformationExtraArgs:
     r"""Replaces each gradient component with its signed power.
 
     $$h = \operatorname{sign}(g)\,|g|^H$$
@@ -59,7 +61,9 @@ def power_gradient(H: optax.ScalarOrSchedule = 0.5) -> optax.GradientTransformat
     return optax.with_extra_args_support(optax.GradientTransformation(init, update))
 
 
-def scale_by_power(H: jax.typing.ArrayLike = 0.5) -> optax.GradientTransformation:
+def scale_by_power(
+    H: jax.typing.ArrayLike = 0.5,
+) -> optax.GradientTransformationExtraArgs:
     """Applies `signed_power` with a constant exponent to every update.
 
     Args:
@@ -97,6 +101,11 @@ def exponent_schedule(
         >>> print(f"{pg.exponent_schedule(H0=0.5, b3=0.9)(0):.2f}")
         0.55
     """
+    if callable(H0):
+        raise TypeError(
+            f"H0 must be a number, got the schedule {H0!r}. Pass a schedule of your own"
+            " as the H of power_gradient or of h_adam."
+        )
     H0, b3 = _checks.non_negative("H0", H0), _checks.decay("b3", b3)
 
     def schedule(count: Any) -> jax.Array:
@@ -114,7 +123,7 @@ def exponent_schedule(
 
 def scale_by_power_schedule(
     H0: chex.Numeric = 0.5, b3: chex.Numeric = 0.999
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Applies `signed_power` with the exponent of `exponent_schedule`.
 
     Args:

@@ -12,22 +12,23 @@ from typing import NamedTuple
 from powergrad_optax._matrices import leaves, names
 from powergrad_optax._matrices.leaves import Leaf, Reading, Shape
 
-# An image has at most so many.
+# An image has at most so many channels.
 _CHANNELS = 4
 
 
 class _Matrix(NamedTuple):
     name: str
     shape: Shape
-    clues: names.Clues
-    stack: Shape  # The axes, and likewise below.
+    naming: names.Naming
+    # These three hold numbers of axes, and not their lengths.
+    stack: Shape
     inputs: Shape
     outputs: Shape
 
     @property
     def window(self) -> Shape:
         """Its lengths, if only the name says that this is a convolution."""
-        if self.clues.bias or not names.is_convolution(self.clues):
+        if self.naming.bias or not names.is_convolution(self.naming):
             return ()
         return self.shape[2:] if self.outputs == (0,) else self.shape[:-2]
 
@@ -37,13 +38,16 @@ class _Matrix(NamedTuple):
         return self.shape[1::-1] if self.outputs == (0,) else self.shape[-2:]
 
 
-class _Model(NamedTuple):
+class _Shapes(NamedTuple):
+    """Those of a whole model."""
+
     shapes: Mapping[str, Shape]
     matrices: list[_Matrix]
     convolutions: list[_Matrix]
-    depths: set[int]  # The lengths of the stacks that we are sure of.
-    unread: set[int]  # The first lengths of the leaves that may be stacks.
-    lengths: collections.Counter[int]  # Of all axes, with a repeated layer's once.
+    # Each maps the length of a first axis to a leaf that has it.
+    depths: dict[int, str]  # Of the leaves that we read as stacks.
+    unread: dict[int, str]  # Of those that we cannot read, which may be stacks.
+    lengths: collections.Counter[int]  # Of all axes. "fc1" and "fc2" may count as one.
     has_layers: bool
 
 
@@ -51,27 +55,27 @@ def read(found: list[Leaf]) -> list[Reading]:
     """The reading of each leaf by its name, with the doubt that refuses it, if any."""
     shapes = leaves.trained_shapes(found)
     trained = {leaf.name: leaf for leaf in found if leaf.is_trained}
-    clues = {name: names.find_clues(leaf, shapes) for name, leaf in trained.items()}
-    readings = {x: names.read(leaf, clues[x], shapes) for x, leaf in trained.items()}
-    matrices, depths = [], set()
+    naming = {name: names.read_naming(leaf, shapes) for name, leaf in trained.items()}
+    readings = {x: names.read(leaf, naming[x], shapes) for x, leaf in trained.items()}
+    matrices, depths = [], {}
     for name, (axes, remark, _) in readings.items():
         shape = shapes[name]
         if axes:
             inputs, outputs = leaves.sides(axes)
             stack = tuple(a for a in range(len(shape)) if a not in inputs + outputs)
-            matrices.append(_Matrix(name, shape, clues[name], stack, inputs, outputs))
+            matrices.append(_Matrix(name, shape, naming[name], stack, inputs, outputs))
         is_stack = axes and matrices[-1].stack and remark != names.GUESS
         if (is_stack or remark == names.SCALE) and shape[0] > 1:
-            depths.add(shape[0])
+            depths.setdefault(shape[0], name)
     kinds = {(re.sub(r"\d+", "", name), shape) for name, shape in shapes.items()}
-    model = _Model(
+    model = _Shapes(
         shapes,
         matrices,
-        [x for x in matrices if names.is_convolution(x.clues)],
+        [x for x in matrices if names.is_convolution(x.naming)],
         depths,
-        {shapes[name][0] for name, reading in readings.items() if reading.doubt},
+        {shapes[name][0]: name for name, reading in readings.items() if reading.doubt},
         collections.Counter(size for _, shape in kinds for size in shape),
-        any(x.is_layer for x in clues.values()),
+        any(x.is_layer for x in naming.values()),
     )
     for x in matrices:
         checks = [_depthwise]
@@ -82,19 +86,21 @@ def read(found: list[Leaf]) -> list[Reading]:
     return [readings[x.name] if x.is_trained else Reading(None) for x in found]
 
 
-def _depthwise(x: _Matrix, model: _Model) -> str:
-    """A first kernel may take one channel too, but then later ones take more."""
-    is_flat = len(x.shape) == 2 and not x.clues.is_layer
+def _depthwise(x: _Matrix, model: _Shapes) -> str:
+    """A depthwise kernel seems to take one channel. So may a CNN's first kernel, but
+    its later ones take more. A kernel of rank 2 whose bias fits it is a dense layer."""
+    has_bias = x.naming.bias == tuple(x.shape[axis] for axis in x.outputs)
+    is_flat = len(x.shape) == 2 and not (x.naming.is_layer or has_bias)
     is_single = is_flat or (len(x.shape) == 3 and x.channels[0] == 1)
     shapes = [y.shape for y in model.convolutions]
     is_repeated = len(shapes) > 1 and set(shapes) == {x.shape}
-    if is_single and is_repeated and names.is_convolution(x.clues):
+    if is_single and is_repeated and names.is_convolution(x.naming):
         return "it may be a depthwise convolution"
     return ""
 
 
-def _bias(x: _Matrix, model: _Model) -> str:
-    bias, shape = x.clues.bias, x.shape
+def _bias(x: _Matrix, model: _Shapes) -> str:
+    bias, shape = x.naming.bias, x.shape
     if not bias or len(shape) == 2:
         return ""
     rest = [size for axis, size in enumerate(shape) if axis not in x.inputs]
@@ -104,36 +110,39 @@ def _bias(x: _Matrix, model: _Model) -> str:
     ends = [len(shape) - len(bias) + n for n in range(len(bias))]
     ways = sum(bias == shape[:n] + shape[end:] for n, end in enumerate(ends))
     # Only Flax's general dense layer has outputs on several axes.
-    may_be_general = x.clues.name == "kernel" and not names.ATTENTION.fullmatch(x.name)
+    may_be_general = x.naming.name == "kernel" and not names.ATTENTION.fullmatch(x.name)
     if ways > 1 and 1 not in bias and may_be_general:
         return f"its bias, of shape {bias}, fits it in several ways"
     return ""
 
 
-def _bare(x: _Matrix, model: _Model) -> str:
+def _bare(x: _Matrix, model: _Shapes) -> str:
     """A leaf that nothing shows to be a layer."""
-    if x.clues.is_layer or x.clues.bias or x.window:
+    if x.naming.is_layer or x.naming.bias or x.window:
         return ""
-    if x.shape[0] in model.depths | model.unread and x.shape[0] > 1:
-        return "it may be a stack of vectors, beside scanned layers"
-    # Layers pass their widths on, but the length of a table is its own.
+    if (other := (model.unread | model.depths).get(x.shape[0])) and x.shape[0] > 1:
+        return f"it may be a stack of vectors, since {other} has the same first length"
+    # A layer shares its widths with its neighbours. But in a table of 197 positions,
+    # say, the 197 is found in no other leaf.
     is_alone = any(model.lengths[size] == 1 for size in x.shape if size > 1)
-    if is_alone and model.has_layers and not re.search(names.WEIGHT, x.clues.name):
+    if is_alone and model.has_layers and not re.search(names.WEIGHT, x.naming.name):
         return "it may be a table, since no other leaf shares one of its lengths"
     return ""
 
 
-def _scanned(x: _Matrix, model: _Model) -> str:
+def _scanned(x: _Matrix, model: _Shapes) -> str:
     if x.stack or x.shape[0] not in model.depths:
         return ""
     block = "".join(part + "/" for part in x.name.split("/")[:-2])
     shapes = (shape for name, shape in model.shapes.items() if name.startswith(block))
     if all(len(shape) > 1 and shape[0] == x.shape[0] for shape in shapes):
-        return "it may be a stack, as the leaves beside it are"
+        return (
+            "it may be a stack, since the leaves beside it have the same first length"
+        )
     return ""
 
 
-def _attention(x: _Matrix, model: _Model) -> str:
+def _attention(x: _Matrix, model: _Shapes) -> str:
     if match := names.ATTENTION.fullmatch(x.name):
         query, out = (
             model.shapes.get(match[1] + name + match[3], ())
@@ -144,19 +153,19 @@ def _attention(x: _Matrix, model: _Model) -> str:
     return ""
 
 
-def _factors(x: _Matrix, model: _Model) -> str:
+def _factors(x: _Matrix, model: _Shapes) -> str:
     """The two factors of a LoRA have the same stack."""
-    if "lora" in x.clues.name.split() and x.stack:
+    if "lora" in x.naming.name.split() and x.stack:
         module = x.name.rpartition("/")[0]
         for other in model.matrices:
             is_partner = other.name.rpartition("/")[0] == module
-            is_partner = is_partner and "lora" in other.clues.name.split()
+            is_partner = is_partner and "lora" in other.naming.name.split()
             if is_partner and other.shape[:-2] != x.shape[:-2]:
                 return "the other factor of its LoRA is not stacked as it is"
     return ""
 
 
-def _window(x: _Matrix, model: _Model) -> str:
+def _window(x: _Matrix, model: _Shapes) -> str:
     """A convolution with no bias, whose first axis may be no part of its window."""
     if not x.window:
         return ""
@@ -175,8 +184,8 @@ def _window(x: _Matrix, model: _Model) -> str:
         takes in shape and shape != x.shape for shape in model.shapes.values()
     )
     is_stem = any(y.channels[0] == x.channels[1] for y in convolutions if y is not x)
-    is_named = "conv" not in x.clues.label or re.fullmatch(
-        names.CONVOLUTION, x.clues.label
+    is_named = "conv" not in x.naming.label or re.fullmatch(
+        names.CONVOLUTION, x.naming.label
     )
     if not (is_known or is_stem or is_named) and max(x.window) > leaves.NARROW:
         return "it may hold a matrix for each position"

@@ -1,12 +1,13 @@
 """`find_matrices`: a model's matrices, from the way that its forward pass uses them."""
 
 import dataclasses
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
-from powergrad_optax import _trees
+from powergrad_optax import _flags, _trees
 from powergrad_optax._matrices import leaves, refusal, uses, walk
 from powergrad_optax._matrices.leaves import NARROW, Axes, Leaf, Path, Reading, Shape
 from powergrad_optax._matrices.rules import apply_rules
@@ -63,6 +64,7 @@ def find_matrices(
         c     (8, 50)    Adam (an output head)
         Of 1,184 parameters, 32.4% are in matrices and 67.6% go to Adam.
     """
+    params = _with_plain_variables(params)
     found = leaves.flatten(params)
     ruled = apply_rules(rules, found)
     # NNX may hold one variable under several paths, which are then one parameter.
@@ -78,13 +80,18 @@ def find_matrices(
         result = apply(leaves.unflatten(params, values), *others)
         return [x for x in jax.tree.leaves(result) if isinstance(x, jax.Array)]
 
-    jaxpr = jax.make_jaxpr(forward)(
-        [x.value for x in arrays.values()], list(filter(_is_array, given))
-    )
+    examples = [x.value for x in arrays.values()], list(filter(_is_array, given))
+    # Under this flag a scan passes its carry in mutable arrays, which we cannot follow.
+    with _flags.set_to("jax_scan3", False):
+        traced = jax.jit(forward).trace(*examples)
+    # `lojax` spells out JAX's high-level primitives, such as `remat` under the flag
+    # `jax_remat3`, in ordinary ones. JAX 0.8 has neither.
+    jaxpr = getattr(traced, "lojax", traced).jaxpr
     notes = walk.observe(
         jaxpr,
         [x.shape for x in arrays.values()],
         [x.is_trained for x in arrays.values()],
+        len(examples[1]),
     )
     by_use = {key: _judge(notes, i) for i, key in enumerate(arrays)}
     readings = [
@@ -96,6 +103,15 @@ def find_matrices(
     refusal.after_tracing(found, readings)
     pairs = zip(found, readings, strict=True)
     return FoundMatrices({x.path: (x.shape, read) for x, read in pairs if x.is_number})
+
+
+def _with_plain_variables(params: Any) -> Any:
+    """An NNX variable is a tree that holds its array, but a `hijax` one is a leaf."""
+    nnx: Any = sys.modules.get("flax.nnx")
+    if nnx and any(isinstance(x, nnx.Variable) for x in jax.tree.leaves(params)):
+        convert = getattr(nnx, "with_vars", None) or nnx.vars_as  # Its older name.
+        return convert(params, hijax=False)
+    return params
 
 
 def _is_array(x: Any) -> bool:
@@ -139,12 +155,12 @@ def _judge(notes: uses.Notes, leaf: int) -> Reading:
     if wide and not notes.hidden & bit:
         is_head = notes.in_result & bit
         return Reading(None, "an output head" if is_head else "its product is dropped")
-    # A use and its transpose agree, and an axis of length 1 may be anywhere.
+    # `x @ w` and `y @ w.T` split the axes alike. An axis of length 1 fits either side.
     splits = {frozenset(long & {*x} for x in leaves.sides(axes(x))) for x in wide}
     if len(splits) > 1:
         return Reading(None, doubt="it is used in ways that disagree")
     if wide:
-        # Optax's Muon tells the inputs from the outputs, and only data show them.
+        # Optax's Muon needs to know which side is the inputs: the one that data meet.
         use = max(wide, key=lambda use: use.meets_data)
         return Reading(axes(use), _REMARKS[use.kind])
     if notes.lost & bit:

@@ -31,7 +31,9 @@ ATTENTION = re.compile(r"(.*)\b(query|key|value|out)([/.]kernel)")
 GUESS, SCALE = "a guess", "a scale"
 
 
-class Clues(NamedTuple):
+class Naming(NamedTuple):
+    """What the names around a leaf say. "lm_head/kernel" has the label "lm head"."""
+
     path: str  # The words of the whole path.
     name: str  # Those of its last part.
     label: str  # The name or, if that is only "kernel" or "weight", the module's.
@@ -41,18 +43,18 @@ class Clues(NamedTuple):
     is_layer: bool  # Whether its name or class makes it a layer's kernel.
 
 
-def read(leaf: Leaf, clues: Clues, shapes: Mapping[str, Shape]) -> Reading:
+def read(leaf: Leaf, naming: Naming, shapes: Mapping[str, Shape]) -> Reading:
     """`shapes` has those of all trained leaves."""
-    if reason := _reason_for_adam(leaf, clues, shapes):
+    if reason := _reason_for_adam(leaf, naming, shapes):
         return Reading(None, reason)
     axes = (
         equinox_layer(leaf)
-        or _attention(leaf, clues, shapes)
-        or _by_bias(leaf.shape, clues)
-        or _convolution(leaf, clues)
+        or _attention(leaf, naming, shapes)
+        or _by_bias(leaf.shape, naming)
+        or _convolution(leaf, naming)
     )
-    remark = "" if axes or clues.is_layer else GUESS
-    if not axes and (math.prod(leaf.shape[:-2]) == 1 or "lora" in clues.name.split()):
+    remark = "" if axes or naming.is_layer else GUESS
+    if not axes and (math.prod(leaf.shape[:-2]) == 1 or "lora" in naming.name.split()):
         axes = _outputs_last(leaf.shape, stacked=len(leaf.shape) - 2)
     if axes and min(leaves.side_sizes(axes, leaf.shape)) <= NARROW:
         return Reading(None, f"a side of {NARROW} or less")
@@ -61,14 +63,14 @@ def read(leaf: Leaf, clues: Clues, shapes: Mapping[str, Shape]) -> Reading:
     return Reading(axes, remark)
 
 
-def is_convolution(clues: Clues) -> bool:
-    return "conv" in clues.label or clues.owner in ("Conv", "ConvTranspose")
+def is_convolution(naming: Naming) -> bool:
+    return "conv" in naming.label or naming.owner in ("Conv", "ConvTranspose")
 
 
-def find_clues(leaf: Leaf, shapes: Mapping[str, Shape]) -> Clues:
+def read_naming(leaf: Leaf, shapes: Mapping[str, Shape]) -> Naming:
     parts = [words for part in re.split("[/.]", leaf.name) if (words := _words(part))]
     module, name = ["", "", *parts][-2:]
-    return Clues(
+    return Naming(
         path=" ".join(parts),
         name=name,
         label=re.sub(WEIGHT, "", name).strip() or module,
@@ -79,8 +81,8 @@ def find_clues(leaf: Leaf, shapes: Mapping[str, Shape]) -> Clues:
     )
 
 
-def _reason_for_adam(leaf: Leaf, clues: Clues, shapes: Mapping[str, Shape]) -> str:
-    path, name, label, module, _, bias, is_layer = clues
+def _reason_for_adam(leaf: Leaf, naming: Naming, shapes: Mapping[str, Shape]) -> str:
+    path, name, label, module, _, bias, is_layer = naming
     if sum(size != 1 for size in leaf.shape) < 2:
         return "a vector" if leaf.shape else "a number"
     # A "b" is a bias only beside its weight, and may else be a LoRA's second factor.
@@ -104,7 +106,7 @@ def equinox_layer(leaf: Leaf) -> Axes | None:
     return _outputs_first(leaf.shape, stacked=len(leaf.shape) - 2 - int(match[1] or 0))
 
 
-def _attention(leaf: Leaf, clues: Clues, shapes: Mapping[str, Shape]) -> Axes | None:
+def _attention(leaf: Leaf, naming: Naming, shapes: Mapping[str, Shape]) -> Axes | None:
     """Flax's kernels are features × heads × depth, but for `out`, with features last.
 
     Scanned dense layers may have the same names and rank, so the shapes must agree.
@@ -114,35 +116,35 @@ def _attention(leaf: Leaf, clues: Clues, shapes: Mapping[str, Shape]) -> Axes | 
         return None
     a, b, c = range(len(leaf.shape))[-3:]
     axes = Axes((a, b), c) if match[2] == "out" else Axes(a, (b, c))
-    if clues.bias:
-        return axes if _fits(clues.bias, leaf.shape, axes) else None
+    if naming.bias:
+        return axes if _fits(naming.bias, leaf.shape, axes) else None
     query, out = (shapes.get(match[1] + x + match[3], ()) for x in ("query", "out"))
     share_heads = len(query) >= 3 and query[-2:] == out[-3:-1]
     inputs, outputs = leaves.side_sizes(axes, leaf.shape)
     return axes if share_heads or inputs == outputs else None
 
 
-def _by_bias(shape: Shape, clues: Clues) -> Axes | None:
-    if not clues.bias or len(clues.bias) >= len(shape):
+def _by_bias(shape: Shape, naming: Naming) -> Axes | None:
+    if not naming.bias or len(naming.bias) >= len(shape):
         return None
     # Equinox gives a convolution's bias an axis of 1 for each of the window's.
-    outputs = max((i for i, size in enumerate(clues.bias) if size != 1), default=0)
-    last = _outputs_last(shape, stacked=len(clues.bias) - 1)
+    outputs = max((i for i, size in enumerate(naming.bias) if size != 1), default=0)
+    last = _outputs_last(shape, stacked=len(naming.bias) - 1)
     first = _outputs_first(shape, stacked=outputs)
     several_outputs = leaves.dimension_numbers([0], range(1, len(shape)))
     orders = {"kernel": [last, several_outputs], "weight": [first, last]}
-    choices = orders.get(clues.name, [last, first])
-    return next((axes for axes in choices if _fits(clues.bias, shape, axes)), None)
+    choices = orders.get(naming.name, [last, first])
+    return next((axes for axes in choices if _fits(naming.bias, shape, axes)), None)
 
 
-def _convolution(leaf: Leaf, clues: Clues) -> Axes | None:
-    if not is_convolution(clues):
+def _convolution(leaf: Leaf, naming: Naming) -> Axes | None:
+    if not is_convolution(naming):
         return None
     shape = leaf.shape
     # Flax and Haiku put the outputs last, and Equinox and PyTorch first. Under any
     # other name, we take the smaller end for the window.
     conventions = {"kernel": True, "w": True, "weight": False}
-    is_last = conventions.get(clues.name, shape[0] <= shape[-1])
+    is_last = conventions.get(naming.name, shape[0] <= shape[-1])
     window = shape[:-2] if is_last else shape[2:]
     if len(window) >= 3 and len(set(window)) > 1:
         return None  # It is no cube, and more likely a stack of flat windows.

@@ -4,9 +4,9 @@ In place of each array, `walk.py` carries a `Value`: whether it depends on the m
 inputs, and where the axes of any leaves lie in it. A product then shows which axes it
 sums over. Sets of leaves are bits of an int, since a late value may have thousands.
 
-To a product, the members of a `vmap` that share their input look like more outputs. So
-we follow those outputs too. The members show when they leave the `vmap` as its first
-axis, or when the next layer keeps them apart.
+An ensemble of 5 kernels of 8 × 16 under `vmap`, all given the same input, shows as one
+product with 5 × 16 outputs. To tell that the 5 is a stack, we follow the outputs too.
+It is one if it leaves the `vmap` as the first axis, or the next layer keeps it apart.
 """
 
 import dataclasses
@@ -27,8 +27,8 @@ _SCALINGS = {"mul", "div", "dot_general"}
 
 
 class View(NamedTuple):
-    """A leaf's axes, in its own numbers, in some that were picked from them, or in the
-    outputs of a product with it."""
+    """Where a leaf's axes lie in an array. The array holds the leaf's "weights", some
+    that were "picked" from it as in `w[ids]`, or the "outputs" of `x @ w`."""
 
     leaf: int
     layout: Layout
@@ -40,7 +40,7 @@ class Value(NamedTuple):
     views: frozenset[View] = frozenset()
     sources: int = 0  # The leaves that it is computed from.
     lost: int = 0  # Those whose axes we could not follow.
-    latest: int = 0  # Those of the latest products with a parameter.
+    latest: int = 0  # The kernels of the last layers that it has gone through.
 
 
 class Use(NamedTuple):
@@ -57,10 +57,10 @@ class Notes:
     shapes: Sequence[Shape]
     uses: dict[int, list[Use]]
     members: dict[int, set[int]]  # Output axes that turned out to be those of a `vmap`.
-    used: int = 0  # They meet the data, if only to update a state.
+    used: int = 0  # They are combined with the data somewhere.
     in_result: int = 0
     looked_up: int = 0
-    hidden: int = 0  # A further product with a parameter follows theirs.
+    hidden: int = 0  # Another layer follows theirs, so they are no output heads.
     lost: int = 0
 
 
@@ -80,7 +80,7 @@ def apply(notes: Notes, eqn: JaxprEqn, values: list[Value], is_mapped: bool) -> 
     if name in layouts.KNOWN:
         return _rearrange(notes, eqn, values)
     result = _unknown(notes, values)
-    if name in ("fft", "sort"):  # They mix a weight's numbers, but no members.
+    if name in ("fft", "sort"):  # They spoil weights, but leave an ensemble's axis.
         outputs = (x for x in values[0].views if x.kind == "outputs")
         return result._replace(views=frozenset(outputs))
     return result
@@ -157,7 +157,8 @@ def _product(
                 latest |= 1 << view.leaf
                 if is_mapped and len(use.outputs) > 1 and moved:
                     views.add(View(view.leaf, moved, "outputs"))
-        # The products that estimate a kernel's own norm are no further layer.
+        # A layer is hidden if another one follows it. But spectral normalisation
+        # computes `u @ w @ w.T`, in which the second product is no other layer.
         own = 0 if value.is_data else _weights_in(value)
         own |= 0 if joined.is_data else other.sources
         notes.hidden |= value.latest & ~own if has_parameter else 0
@@ -165,11 +166,13 @@ def _product(
 
 
 def _use(eqn: JaxprEqn, i: int, view: View, value: Value, other: Value) -> Use | None:
-    """How a product uses the leaf of this view, unless that is the signal in it."""
+    """How a product uses the leaf of this view as a matrix. It is None if the leaf is
+    what the product acts on, as in `embedding[ids] @ w`."""
     is_convolution = eqn.primitive.name == "conv_general_dilated"
     if (is_convolution and i == 0) or _is_statistic(view, value):
         return None
-    # What the data have picked or changed is a weight only for data from elsewhere.
+    # In `x @ experts[ids]` the picked numbers are weights, as they meet other data.
+    # In `embedding[ids] @ w` they are the data themselves.
     meets_other_data = other.is_data and not other.sources >> view.leaf & 1
     if (value.is_data or view.kind == "picked") and not meets_other_data:
         return None
@@ -183,7 +186,7 @@ def _use(eqn: JaxprEqn, i: int, view: View, value: Value, other: Value) -> Use |
 
 
 def _unknown(notes: Notes, values: list[Value]) -> Value:
-    """Such as a factorization of weights, or a custom kernel that may multiply them."""
+    """A primitive that we do not know, such as an SVD. Weights lose their axes."""
     joined = join(values)
     lost = _matrices_in(notes, (v for x in values if not x.is_data for v in x.views))
     lost |= joined.lost
@@ -200,7 +203,11 @@ def join(values: Iterable[Value]) -> Value:
 
 
 def fit(notes: Notes, value: Value, shape: Shape) -> Value:
-    """Keeps the views that still hold an axis. Lost weights end at the data."""
+    """Keeps the views that still hold an axis.
+
+    Weights whose axes are lost matter only if they reach a product as weights. Once
+    they are mixed into the data, as a position table is, they are forgotten.
+    """
     views, lost = set(), value.lost
     for view in value.views:
         if len(view.layout) != len(shape) or not all(shape):

@@ -23,12 +23,16 @@ _ONE_FOR_EACH |= {"psum", "psum_invariant"}
 Walk = Callable[[Any, list[Value]], list[Value]]
 
 
-def observe(jaxpr: Any, shapes: Sequence[Shape], trained: Sequence[bool]) -> Notes:
-    """The jaxpr's first arguments are the leaves, and the others the model's inputs."""
+def observe(
+    jaxpr: Any, shapes: Sequence[Shape], trained: Sequence[bool], inputs: int
+) -> Notes:
+    """The jaxpr takes any tracers that it closes over, the leaves, and the inputs."""
     notes = Notes(shapes, collections.defaultdict(list), collections.defaultdict(set))
-    values = [Value(is_data=True)] * len(jaxpr.jaxpr.invars)
-    for leaf, shape in enumerate(shapes):
-        values[leaf] = uses.first_value(leaf, shape) if trained[leaf] else Value()
+    values = [
+        uses.first_value(leaf, shape) if trained[leaf] else Value()
+        for leaf, shape in enumerate(shapes)
+    ] + [Value(is_data=True)] * inputs
+    values = [Value()] * (len(jaxpr.jaxpr.invars) - len(values)) + values
     results = _walk(notes, jaxpr, values, is_mapped=False)
     notes.in_result = join(results).sources
     return notes

@@ -20,7 +20,8 @@ def decay_weights(
 ) -> optax.GradientTransformation:
     """Unlike Optax's, it needs no parameters at 0, and its mask keeps no state and
     allows gradients of `None`. A schedule keeps a count."""
-    # Optax takes a function for a schedule, and hands us what it makes of the count.
+    # `optax.inject_hyperparams` takes any function for a schedule. It calls
+    # `mask(count)`, and passes us the result, which is often one boolean.
     was_called = isinstance(mask, bool) and isinstance(weight_decay, jax.Array)
     if was_called or isinstance(mask, str):
         raise TypeError(
@@ -75,6 +76,6 @@ def _read_mask(mask: Any, params: optax.Params) -> Any:
 
 def chain(
     *transforms: optax.GradientTransformation, integer_state: bool = False
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """`optax.chain`, with its state and arithmetic in float32 or wider."""
     return _precision.in_float32(optax.chain(*transforms), integer_state=integer_state)

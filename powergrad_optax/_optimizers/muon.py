@@ -38,7 +38,7 @@ def h_muon(
     b1: chex.Numeric = 0.9,
     b2: chex.Numeric = 0.99,
     eps: chex.Numeric = 1e-8,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     r"""Muon with an exponent, and Adam for the leaves that are no matrices.
 
     $$M \leftarrow \mu M + G, \qquad

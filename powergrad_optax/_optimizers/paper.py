@@ -19,7 +19,7 @@ chain = functools.partial(links.chain, integer_state=True)
 
 def h_gd(
     learning_rate: optax.ScalarOrSchedule, H: optax.ScalarOrSchedule = 0.5
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     r"""Power gradient descent.
 
     $$\theta \leftarrow \theta - \eta h$$
@@ -40,7 +40,7 @@ def h_nag(
     learning_rate: optax.ScalarOrSchedule,
     H: optax.ScalarOrSchedule = 0.5,
     momentum: chex.Numeric = 0.99,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     r"""The paper's Nesterov rule on the power gradient.
 
     $$v \leftarrow \gamma v + \eta\,h(\theta - \gamma v), \qquad
@@ -70,7 +70,7 @@ def h_adam(
     eps: chex.Numeric = 1e-8,
     eps_root: chex.Numeric = 0.0,
     mu_dtype: Any = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     r"""Adam on the power gradient.
 
     $$m \leftarrow \beta_1 m + (1 - \beta_1) h, \quad
@@ -116,7 +116,7 @@ def ht_adam(
     eps: chex.Numeric = 1e-8,
     eps_root: chex.Numeric = 0.0,
     mu_dtype: Any = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """`h_adam` with an exponent that goes from `H0` to 1: the paper's h(t)-ADAM.
 
     Args:
@@ -147,7 +147,7 @@ def h_amsgrad(
     eps: chex.Numeric = 1e-8,
     eps_root: chex.Numeric = 0.0,
     mu_dtype: Any = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     r"""The paper's AMSGrad rule on the power gradient: `h_adam` with
 
     $$\hat s = \max(s_t, s_{t-1})$$

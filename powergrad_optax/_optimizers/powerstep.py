@@ -19,7 +19,7 @@ def power_step(
     nesterov: bool = True,
     mask: Any = None,
     momentum_dtype: Any = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     r"""Momentum and then the power of each component, with half of Adam's state.
 
     $$m \leftarrow \mu m + g, \quad u = g + \mu m, \quad

@@ -21,7 +21,7 @@ def h_soap(
     precondition_frequency: int | None = None,
     max_precond_dim: int | None = None,
     mask: Any = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """SOAP with an exponent and Nesterov's momentum, for any tree of arrays.
 
     SOAP learns a basis for each axis of each leaf, and runs Adam in those bases. A

@@ -1,7 +1,6 @@
 """Reading an optimizer's state: the two-state orbit, and the point to evaluate."""
 
-from powergrad_optax._orbit.lookahead import eval_params
-from powergrad_optax._orbit.states import RateState, find
+from powergrad_optax._orbit.evaluation import eval_params
 from powergrad_optax._orbit.tracking import (
     OrbitState,
     orbit_midpoint,
@@ -12,9 +11,7 @@ from powergrad_optax._orbit.tracking import (
 # Older pickles look for OrbitState in this module.
 __all__ = [
     "OrbitState",
-    "RateState",
     "eval_params",
-    "find",
     "orbit_midpoint",
     "orbit_residual",
     "track_orbit",

@@ -5,6 +5,7 @@ numbered dicts for chains. A named tuple is then known by its keys.
 """
 
 import collections
+import importlib
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -17,17 +18,8 @@ import optax.contrib
 from powergrad_optax import _trees
 from powergrad_optax._orbit.steps import Path, by_path, spread
 
-
-class RateState(NamedTuple):
-    """The state of `trial_loop`'s optimizers under `rate_in_state`."""
-
-    rate: jax.Array
-    inner_state: optax.OptState
-
-
 # These wrappers pass on the update of the optimizer inside them, or none.
 _WRAPPERS = (
-    RateState,
     optax.MaskedState,
     optax.PartitionState,
     optax.ApplyIfFiniteState,
@@ -35,7 +27,6 @@ _WRAPPERS = (
     optax.InjectHyperparamsState,
     optax.InjectStatefulHyperparamsState,
     optax.ConditionallyMaskState,
-    optax.ConditionallyTransformState,
     optax.contrib.SplitRealAndImaginaryState,
 )
 
@@ -47,26 +38,22 @@ class Found(NamedTuple):
 
 def find(state: optax.OptState, kind: Any, params: Any) -> list[Found]:
     """Every state of the named tuple class `kind` within `state`."""
-    is_name_taken = set(kind._fields) <= set(itertools.chain(*by_path(params)))
+    is_name_taken = _needed(kind) <= set(itertools.chain(*by_path(params)))
 
     def search(node: Any) -> Iterator[Found]:
         if isinstance(node, kind):
             yield Found(node, ())
         elif not is_name_taken and _is(node, kind):
-            yield Found(kind(**node), ())
+            yield Found(kind(*map(node.get, kind._fields)), ())
         elif _is_wrapper(node):
             fields = _children(node)
             groups = _children(fields.pop("inner_states", ()))
             for child in (*fields.values(), *groups.values()):
                 yield from search(child)
+        elif (inner := _inner_state(node)) is not None:
+            yield from search(inner)
         else:
-            children = _children(node)
-            # Flax's optimizers hold their state under this name. So does SAM, which
-            # takes back the steps of its other optimizer.
-            if "opt_state" in children:
-                yield from search(children["opt_state"])
-                return
-            for key, child in children.items():
+            for key, child in _children(node).items():
                 for found in search(child):
                     yield found._replace(later=found.later + _after(key, node))
 
@@ -94,9 +81,10 @@ def later_factor(
                 )
         elif not (passive and _is(later, passive)):
             raise ValueError(
-                f"{start} a transformation with the state {type(later).__name__} may"
-                f" change them afterwards. Put it before {name}, or fold it into the"
-                " learning rate. If nothing follows, pass the optimizer's own state."
+                f"{start} a transformation or wrapper with the state"
+                f" {type(later).__name__} may change them afterwards. Put it before"
+                f" {name}, or fold it into the learning rate. If it changes nothing,"
+                " pass the optimizer's own state."
             )
     return factor
 
@@ -130,17 +118,34 @@ def _masked_paths(node: Any, params: dict[Path, Any]) -> set[Path]:
     return set().union(*(_masked_paths(x, params) for x in _children(node).values()))
 
 
+def _inner_state(node: Any) -> Any:
+    """Flax's optimizers hold their state as `opt_state`. So does SAM, which takes back
+    the steps of its other optimizer, and so may a wrapper that changes no update."""
+    is_record = hasattr(node, "_fields") and hasattr(node, "opt_state")
+    return node.opt_state if is_record else _children(node).get("opt_state")
+
+
 def _is(node: Any, kind: Any) -> bool:
-    is_dict = isinstance(node, Mapping) and set(node) == set(kind._fields)
+    is_dict = isinstance(node, Mapping) and _needed(kind) <= set(node) <= {
+        *kind._fields
+    }
     return is_dict or isinstance(node, kind)
+
+
+def _needed(kind: Any) -> set[str]:
+    """NNX leaves out empty fields, and a schedule-free optimizer may have one."""
+    return set(kind._fields) - {"base_optimizer_state"}
 
 
 def _is_wrapper(node: Any) -> bool:
     if not isinstance(node, Mapping):
         return isinstance(node, _WRAPPERS)
+    # The keys of `conditionally_mask` are also those of `conditionally_transform`,
+    # which may pass on the gradient itself.
+    kinds = (x for x in _WRAPPERS if x is not optax.ConditionallyMaskState)
     # NNX leaves out the fields that are empty.
     has_inner = any(str(key).startswith("inner_") for key in node)
-    return has_inner and any(set(node) <= set(kind._fields) for kind in _WRAPPERS)
+    return has_inner and any(set(node) <= set(kind._fields) for kind in kinds)
 
 
 def _is_chain(node: Any) -> bool:
@@ -161,3 +166,11 @@ def _children(node: Any) -> dict[str, Any]:
     if _is_numbered(node):  # As text, "10" would come before "2".
         return {key: children[key] for key in sorted(children, key=int)}
     return children
+
+
+def __getattr__(name: str) -> Any:
+    """Older pickles look for this class here."""
+    if name != "RateState":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = "powergrad_optax.experiments._trial.from_loop.rate_state"
+    return getattr(importlib.import_module(home), name)

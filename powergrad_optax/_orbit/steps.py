@@ -3,7 +3,7 @@
 import collections
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,7 +19,12 @@ _OTHER_TREE = "params must be the tree that the state was made for, but"
 
 def step_back(params: Any, steps: Any, fraction: Any) -> Any:
     """Returns params - fraction·steps, where `steps` comes from an optimizer state."""
-    pending = spread(steps, params)
+    return combine(lambda p, u: p - fraction * u, params, steps)
+
+
+def combine(f: Callable[[Any, Any], Any], params: Any, tree: Any) -> Any:
+    """`f` of each parameter and its leaf in `tree`, from an optimizer state."""
+    pending = spread(tree, params)
 
     def move(keys: tuple[Any, ...], p: Any) -> Any:
         path = _path(keys)
@@ -31,7 +36,7 @@ def step_back(params: Any, steps: Any, fraction: Any) -> Any:
                 f"{_OTHER_TREE} its leaf at {'/'.join(path)!r} has the shape"
                 f" {np.shape(p)} and not {np.shape(u)}."
             )
-        moved = p - fraction * (u if jnp.iscomplexobj(p) else u.real)
+        moved = f(p, u if jnp.iscomplexobj(p) else u.real)
         on_host = hasattr(p, "dtype") and not isinstance(moved, jax.Array)
         return moved.astype(p.dtype if on_host else jnp.result_type(p))
 

@@ -19,7 +19,7 @@ class OrbitState(NamedTuple):
     residual: jax.Array
 
 
-def track_orbit() -> optax.GradientTransformation:
+def track_orbit() -> optax.GradientTransformationExtraArgs:
     """Passes updates on and remembers the previous one. Put it last in a chain.
 
     Near a minimum, `h_gd` settles into bouncing between two points. Successive

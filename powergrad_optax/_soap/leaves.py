@@ -15,7 +15,7 @@ Shape = tuple[int, ...]
 Sides = tuple[Shape, ...]
 
 
-class Leaf(NamedTuple):
+class LeafState(NamedTuple):
     """What is kept for one array of parameters.
 
     A gradient is divided by `scale` before it is averaged, since its square could
@@ -37,7 +37,7 @@ def sides_of(axes: Any) -> Sides:
     return tuple(sorted(tuple(sorted(side)) for side in _matrices.sides(axes or ())))
 
 
-def first_leaf(p: Any, sides: Sides, longest: int) -> Leaf:
+def first_leaf(p: Any, sides: Sides, longest: int) -> LeafState:
     mu = jnp.zeros_like(p, jnp.result_type(p))
     nu = jnp.zeros_like(p, jnp.finfo(mu.dtype).dtype)
     # What is computed from `nu` is sharded along a stack as the parameters are.
@@ -49,7 +49,7 @@ def first_leaf(p: Any, sides: Sides, longest: int) -> Leaf:
         return {axis: 0 * identity for axis, identity in bases.items()}, bases
 
     matrices = over_stack(first_matrices, scale.ndim)(scale.astype(mu.dtype))
-    return Leaf(mu, nu, scale, *matrices)
+    return LeafState(mu, nu, scale, *matrices)
 
 
 def split_shape(shape: Shape, sides: Sides) -> tuple[Shape, Shape]:
@@ -65,7 +65,7 @@ def _rotated(shape: Shape, longest: int) -> dict[int, int]:
     return {axis: n for axis, n in enumerate(shape) if 2 <= n <= longest}
 
 
-def check_fit(name: str, leaf: Leaf, sides: Sides, longest: int) -> None:
+def check_fit(name: str, leaf: LeafState, sides: Sides, longest: int) -> None:
     """Refuses a leaf that `first_leaf` would not have made."""
     stack, member = split_shape(leaf.mu.shape, sides)
     wanted = {axis: (*stack, n, n) for axis, n in _rotated(member, longest).items()}

@@ -10,7 +10,7 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
 from powergrad_optax import _trees
-from powergrad_optax._soap.leaves import Leaf, over_stack
+from powergrad_optax._soap.leaves import LeafState, over_stack
 
 
 def refuse_block(path: Any, g: Any) -> None:
@@ -27,8 +27,11 @@ def refuse_block(path: Any, g: Any) -> None:
 
 
 def on_any_mesh(
-    update: Callable[..., Any], gradients: list[Any], leaves: list[Leaf], *rest: Any
-) -> tuple[list[Any], list[Leaf]]:
+    update: Callable[..., Any],
+    gradients: list[Any],
+    leaves: list[LeafState],
+    *rest: Any,
+) -> tuple[list[Any], list[LeafState]]:
     """Calls `update`. The steps and leaves that it gives are sharded as before."""
     types = jax.tree.map(jax.typeof, (gradients, leaves))
     # A state that was made with no current mesh knows none.
@@ -41,7 +44,7 @@ def on_any_mesh(
         )
     steps, leaves = update(gradients, leaves, *rest)
 
-    def keep_whole(leaf: Leaf) -> Leaf:
+    def keep_whole(leaf: LeafState) -> LeafState:
         """XLA would split them, and a compiled step would refuse its own state."""
         stack = [PartitionSpec.UNCONSTRAINED] * leaf.scale.ndim
         whole = NamedSharding(mesh, PartitionSpec(*stack))

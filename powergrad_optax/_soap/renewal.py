@@ -10,26 +10,28 @@ from jax import lax
 from powergrad_optax import _stacks
 from powergrad_optax._soap import bases, meshes
 from powergrad_optax._soap.algebra import squares
-from powergrad_optax._soap.leaves import Leaf, over_stack
+from powergrad_optax._soap.leaves import LeafState, over_stack
 
 
-def if_due(leaves: list[Leaf], count: jax.Array, frequency: int) -> list[Leaf]:
+def if_due(
+    leaves: list[LeafState], count: jax.Array, frequency: int
+) -> list[LeafState]:
     is_due = (count > 1) & ((count - 1) % min(frequency, 2**31 - 1) == 0)
     return _only_if(_renew, is_due, _only_if(_start, count == 1, leaves))
 
 
-def _start(leaves: list[Leaf]) -> list[Leaf]:
+def _start(leaves: list[LeafState]) -> list[LeafState]:
     found = _find_bases(bases.start, leaves)
     return [leaf._replace(bases=x) for leaf, x in zip(leaves, found, strict=True)]
 
 
-def _renew(leaves: list[Leaf]) -> list[Leaf]:
+def _renew(leaves: list[LeafState]) -> list[LeafState]:
     pairs = zip(leaves, _find_bases(bases.iterate, leaves), strict=True)
     return [over_stack(_carry, leaf.scale.ndim)(leaf, new) for leaf, new in pairs]
 
 
 @jax.jit
-def _carry(leaf: Leaf, new: bases.ByAxis) -> Leaf:
+def _carry(leaf: LeafState, new: bases.ByAxis) -> LeafState:
     """Takes the moments into new bases. A direction that mixes old ones gets a mean of
     their second moments, as it would if their gradients were uncorrelated."""
     mu, nu = leaf.mu, leaf.nu
@@ -40,7 +42,9 @@ def _carry(leaf: Leaf, new: bases.ByAxis) -> Leaf:
     return leaf._replace(mu=mu, nu=nu, bases=new)
 
 
-def _find_bases(f: Callable[..., jax.Array], leaves: list[Leaf]) -> list[bases.ByAxis]:
+def _find_bases(
+    f: Callable[..., jax.Array], leaves: list[LeafState]
+) -> list[bases.ByAxis]:
     """`f` of each factor and its basis, with one call for lone matrices of one type.
 
     Separate calls would each be compiled. On a CPU they would also run at once, and

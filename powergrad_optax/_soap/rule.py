@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from powergrad_optax import _trees
 from powergrad_optax._soap import bases
 from powergrad_optax._soap.algebra import squares
-from powergrad_optax._soap.leaves import Leaf
+from powergrad_optax._soap.leaves import LeafState
 
 # Flatter directions hold little but float32's rounding, which must get no long step.
 _DAMPING = 1e-8
@@ -26,7 +26,7 @@ class Hyperparameters(NamedTuple):
 
 
 def step(
-    g: jax.Array, leaf: Leaf, count: jax.Array, hyper: Hyperparameters
+    g: jax.Array, leaf: LeafState, count: jax.Array, hyper: Hyperparameters
 ) -> tuple[jax.Array, dict[str, Any]]:
     """The step, and the fields of the leaf that it changes."""
     real, g = leaf.nu.dtype, _trees.flush(g)

@@ -13,7 +13,7 @@ from powergrad_optax._soap.update import update_leaves
 
 
 class ScaleBySoapState(NamedTuple):
-    """After the count, each field is a tree with that field of every `Leaf`."""
+    """After the count, each field is a tree with that field of every `LeafState`."""
 
     count: jax.Array  # pyright: ignore[reportIncompatibleMethodOverride]
     mu: Any
@@ -165,13 +165,13 @@ def _structures(params: Any) -> list[Any]:
     return [boxed, boxed, bare, bare, bare]
 
 
-def _to_fields(kept: list[leaves.Leaf], params: Any) -> list[Any]:
+def _to_fields(kept: list[leaves.LeafState], params: Any) -> list[Any]:
     pairs = zip(_structures(params), zip(*kept, strict=True), strict=True)
     return [structure.unflatten(values) for structure, values in pairs]
 
 
-def _leaves(state: ScaleBySoapState) -> list[leaves.Leaf]:
+def _leaves(state: ScaleBySoapState) -> list[leaves.LeafState]:
     pairs = zip(_structures(state.mu), state[1:], strict=True)
     return list(
-        map(leaves.Leaf, *(structure.flatten_up_to(x) for structure, x in pairs))
+        map(leaves.LeafState, *(structure.flatten_up_to(x) for structure, x in pairs))
     )

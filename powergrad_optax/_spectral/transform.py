@@ -27,7 +27,7 @@ def scale_by_spectral_power(
     *,
     matrices: Any = None,
     ns_steps: int | None = None,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     r"""Raises the singular values of each matrix to the power `H`.
 
     $$U S V^\top \mapsto U S^H V^\top$$

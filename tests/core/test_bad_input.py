@@ -57,9 +57,12 @@ def test_a_traced_exponent_must_be_a_scalar():
         jax.jit(pg.signed_power)(jnp.ones(2), jnp.ones(2))
 
 
-def test_scale_by_power_points_a_schedule_to_power_gradient():
+@pytest.mark.parametrize(
+    "make", [pg.scale_by_power, pg.scale_by_power_schedule, pg.exponent_schedule]
+)
+def test_a_schedule_in_the_wrong_place_is_pointed_to_power_gradient(make):
     with pytest.raises(TypeError, match="power_gradient"):
-        pg.scale_by_power(optax.constant_schedule(0.5))
+        make(optax.constant_schedule(0.5))
 
 
 def test_a_decay_that_injection_rounds_to_one_is_explained():

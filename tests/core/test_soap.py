@@ -353,29 +353,6 @@ def test_a_leaf_without_a_gradient_keeps_its_averages_through_a_renewal(x64):
     assert_allclose(got / np.linalg.norm(got), momentum / np.linalg.norm(momentum))
 
 
-@pytest.mark.parametrize("make", [pg.h_soap, pg.power_step])
-@pytest.mark.parametrize(
-    ("mask", "decays"),
-    [
-        (None, [1, 1]),
-        ({"w": True, "b": False, "frozen": True}, [1, 0]),
-        ({"w": False, "b": True, "frozen": [True, False]}, [0, 1]),
-        (lambda params: jax.tree.map(lambda p: p.ndim > 1, params), [1, 0]),
-    ],
-)
-def test_weight_decay_is_decoupled_and_masked(make, mask, decays):
-    params = {"w": 2 * jnp.eye(3), "b": jnp.arange(3.0), "frozen": [jnp.eye(2)] * 2}
-    grads = optax.tree.ones_like(params) | {"frozen": None}
-    tx, plain = make(0.5, weight_decay=0.1, mask=mask), make(0.5)
-    state = tx.init(params)
-    for _ in range(2):
-        without, _ = plain.update(grads, state)
-        got, state = tx.update(grads, state, params)
-        assert got["frozen"] is None
-        for name, on in zip("wb", decays, strict=True):
-            assert_allclose(got[name], without[name] - on * params[name] / 20, 1e-5)
-
-
 @pytest.mark.parametrize(("shape", "phase"), [((3, 3), 0), ((2, 2), 1j)])
 def test_derivatives_through_the_bases_are_right(x64, shape, phase):
     def loss(x):

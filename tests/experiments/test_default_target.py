@@ -1,4 +1,4 @@
-"""The default target is for a minimum of 0, and is refused for any lower one."""
+"""The default target is refused for a minimum below 0, and for starts that meet it."""
 
 import jax
 import jax.numpy as jnp
@@ -113,3 +113,31 @@ def test_on_a_mesh_with_args():
     )
     with pytest.raises(ValueError, match="falls to"):
         descend(lambda p, a: slope(a * p), 5e-5, starts, mesh=mesh, args=np.ones(1))
+
+
+def spread(below, count):
+    return np.where(np.arange(count) >= count - below, 1e-3, 1.0)[:, None].astype("f")
+
+
+@pytest.mark.parametrize("options", [{}, {"chunk_size": 3, "record_at": [0, 5]}])
+@pytest.mark.parametrize(("below", "count"), [(5, 10), (12, 12), (600, 1100)])
+def test_a_target_that_half_of_the_starts_meet_is_refused(below, count, options):
+    starts = spread(below, count)
+    with pytest.raises(ValueError, match=rf"(?s)^{below} of the .*target=1e-4"):
+        descend(bowl, 0, starts, **options, steps=2 * 10**9)
+    kept = descend(bowl, 1e-9, starts, target=1e-4)
+    assert (kept["steps_to_converge"] == 0).sum() == below
+
+
+@pytest.mark.parametrize(("below", "count"), [(9, 9), (5, 11)])
+def test_fewer_such_starts_run_as_with_that_target(below, count):
+    starts = spread(below, count)
+    assert descend(bowl, 0.1, starts).identical(descend(bowl, 0.1, starts, target=1e-4))
+
+
+def test_a_finished_checkpoint_of_such_starts_needs_the_target_too(tmp_path):
+    options = {"starts": spread(10, 10), "checkpoint": tmp_path}
+    first = descend(bowl, 0.1, target=1e-4, **options)
+    with pytest.raises(ValueError, match="already below"):
+        descend(bowl, 0.1, **options)
+    assert descend(bowl, 0.1, target=1e-4, **options).identical(first)

@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 import sys
 from pathlib import Path
 
@@ -67,6 +68,15 @@ def test_the_offsets_of_the_rounds_give_a_flat_floor_no_verdict(curve, noise):
 def test_a_sharp_tip_does_not_lose_to_a_flat_floor_of_the_same_depth():
     rng = np.random.default_rng(0)
     assert sum(is_decided(made_up(rng, ["sharp", "flat"], 0)) for _ in range(100)) <= 5
+
+
+def test_with_noise_it_loses_as_often_as_the_docs_say():
+    page = (Path(__file__).parents[2] / "docs/trial-method.md").read_text("utf-8")
+    share = int(re.search(r"against a flat floor \| 0% \| \D*(\d+)%", page)[1]) / 100
+    rng = np.random.default_rng(0)
+    false = sum(is_decided(made_up(rng, ["sharp", "flat"], 0.2)) for _ in range(200))
+    low, high = stats.binom.interval(0.99, 200, share)
+    assert low <= false <= high
 
 
 @pytest.mark.parametrize("options", [{}, {"max_runs": 10}])

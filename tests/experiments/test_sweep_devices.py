@@ -186,10 +186,10 @@ def test_an_accelerator_gets_one_queue_of_wide_blocks_that_fit(ran):
         stats = {"bytes_limit": memory}
         gpu = types.SimpleNamespace(platform="tpu", memory_stats=lambda: stats)
         workers = devices.Workers((gpu, gpu), None)
-        problem = small.problem._replace(points=np.ones((100_000, 2), "f"))
+        request = small.request._replace(points=np.ones((100_000, 2), "f"))
         threads = devices.count_threads(workers, 1)
         large = small._replace(
-            problem=problem, workers=workers, threads=threads, chunk_size=100_000
+            request=request, workers=workers, threads=threads, chunk_size=100_000
         )
         return threads, plan.block_width(large, job)
 

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 import powergrad_optax as pg
 from powergrad_optax import experiments
 from powergrad_optax.experiments._runs import programs, traces
-from powergrad_optax.experiments._sweep import _scalars, plan
+from powergrad_optax.experiments._sweep import _scalars, plan, read_request
 from powergrad_optax.experiments._sweep._scalars import expressions, kernel, primitives
 from tests.experiments.common import bowl, one_step
 from tests.experiments.expressions import COUNT, random_function
@@ -78,19 +78,13 @@ def test_the_random_functions_use_every_accepted_primitive(monkeypatch):
 
 def test_the_papers_problems_take_the_fast_path(taken):
     factories = {"a": pg.h_gd, "b": pg.h_nag, "c": pg.h_adam, "d": pg.h_amsgrad}
-    problem = plan.Problem(
-        experiments.LANDSCAPES["beale"].function,
-        (),
-        factories,
-        {"learning_rate": plan.Axis([0.1], np.array([0.1]))},
-        X,
-        plan.Settings(1, 0.0, np.zeros(0, int)),
-    )
-    workers = plan.devices.find_workers(1, None)
-    plan.make_plan(problem, workers, None, 0)
+    beale, grid = experiments.LANDSCAPES["beale"].function, {"learning_rate": 0.1}
+    request = read_request(beale, factories, grid, X, 1, threads=1)
+    plan.make_plan(request)
     for landscape in experiments.LANDSCAPES.values():
-        other = problem._replace(objective=landscape, optimizers={"a": pg.h_adam})
-        plan.make_plan(other, workers, None, 0)
+        plan.make_plan(
+            request._replace(function=landscape, optimizers={"a": pg.h_adam})
+        )
     assert taken == [True] * (4 + len(experiments.LANDSCAPES))
 
 

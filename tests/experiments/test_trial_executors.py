@@ -132,3 +132,13 @@ def test_dask_survives_a_killed_worker(dask, tmp_path):
     result = loop(train, executor=dask, checkpoint=tmp_path / "a")
     assert marker.exists()
     assert_same_trial(result, expected)
+
+
+@pytest.mark.cpu
+def test_threads_get_the_default_device_and_other_processes_keep_theirs(executor):
+    def train(tx, seed):
+        return bowl(tx, seed), {"device": jax.numpy.zeros(1).device.id}
+
+    with jax.default_device(jax.devices()[3]):
+        result = loop(train, executor=executor, seeds=2, max_runs=7)
+    assert (result["metrics"] == 3 * isinstance(executor, ThreadPoolExecutor)).all()

@@ -129,8 +129,9 @@ def test_an_interrupted_trial_loses_only_the_run_in_flight(error, tmp_path):
         assert f"'{'ba'[level - 1]}' at the rate {rate} with the seed {seed}" in note
         assert "NaN" in note
     result = loop(watched(later), checkpoint=tmp_path)
-    assert sorted(level for level, *_ in later[:2]) == [1, 2]  # The two repeats.
-    assert set(calls) & set(later[2:]) == {calls[-1]}
+    assert sorted(level for level, *_ in later[:2]) == [1, 2]  # Each is repeated,
+    assert later[2] in calls  # and then a third score.
+    assert set(calls) & set(later[3:]) == {calls[-1]}
     assert_same_trial(result, loop())
 
 
@@ -184,13 +185,50 @@ def test_a_changed_loop_opens_its_checkpoint_only_on_trust(changes, words, tmp_p
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_a_metric_that_never_repeats_stands_as_it_was_saved(tmp_path):
+    clock = itertools.count(1)
+
+    def timed(factor=1, size=1):
+        def train(tx, seed):
+            return factor * bowl(tx, seed), {"seconds": next(clock), "size": size}
+
+        return loop(train, checkpoint=tmp_path)
+
+    first = timed()
+    assert timed().identical(first)
+    with pytest.raises(ValueError, match="has the metric 'size'"):
+        timed(size=2)
+    with pytest.raises(ValueError, match="has the value"):
+        timed(factor=1.1)
+
+
+@pytest.mark.parametrize("names", ["a", "ab", "abcd"])
+def test_a_changed_loop_is_seen_though_its_best_accuracy_is_the_same(names, tmp_path):
+    def accuracy(width):
+        return lambda tx, seed: round(
+            min(1, 0.3 + width / (1 + math.log10(tx[1] / 0.02) ** 2)), 2
+        )
+
+    options = {
+        "optimizers": dict.fromkeys(names, arm(1)),
+        "maximize": True,
+        "checkpoint": tmp_path,
+    }
+    first, calls = loop(accuracy(1), **options), []
+    assert (first["value"] == 1).all()
+    assert loop(watched(calls, accuracy(1)), **options).identical(first)
+    assert len(calls) == len(names) + 2
+    with pytest.raises(ValueError, match="has the value"):
+        loop(accuracy(2), **options)
+
+
 def test_an_optimizer_with_no_finite_run_starts_afresh(tmp_path):
     loop(
         lambda tx, seed: bowl(tx, seed) if tx[0] == 2 else math.nan, checkpoint=tmp_path
     )
     calls = []
     assert_same_trial(loop(watched(calls), checkpoint=tmp_path), loop())
-    assert [level for level, *_ in calls].count(2) == 1
+    assert [level for level, *_ in calls].count(2) == 3  # Three scores are checked.
     assert_same_trial(loop(checkpoint=tmp_path, trust_checkpoint=True), loop())
 
 

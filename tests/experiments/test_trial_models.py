@@ -147,7 +147,6 @@ def test_a_python_number_that_the_loss_changes_is_refused(start):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda model: model.eval(),
         lambda model: setattr(model, "late", nnx.BatchStat(jnp.ones(()))),
         lambda model: vars(model).update(unused=model.weights[...] * 2),
         lambda model: model.sow(nnx.Intermediate, "seen", jnp.ones(())),
@@ -160,6 +159,46 @@ def test_changes_that_are_not_carried_are_refused(change):
         return squared_error(model(batch[0]), batch[1])
 
     with pytest.raises(ValueError, match="plain attribute"):
+        run(loss, Net)
+
+
+def attention(key):
+    return nnx.MultiHeadAttention(
+        1, 2, decode=False, dropout_rate=0.5, rngs=nnx.Rngs(key)
+    )
+
+
+@pytest.mark.parametrize("ends_in_eval", [False, True])
+def test_a_loss_may_set_the_same_attributes_in_every_call(ends_in_eval):
+    def error(model):
+        return jnp.mean((model(X[None]) - 1) ** 2)
+
+    def loss(model, batch, key):
+        model.train()
+        value = error(model)
+        if ends_in_eval:
+            model.eval()
+        return value
+
+    @nnx.jit
+    def step(model, optimizer):
+        optimizer.update(model, nnx.grad(loss)(model, None, None))
+
+    rate, value = run(loss, attention, evaluate=error)
+    model = attention(randomness(0, STEPS)[0])
+    optimizer = nnx.Optimizer(model, optax.sgd(rate), wrt=nnx.Param)
+    for _ in range(STEPS):
+        step(model, optimizer)
+    np.testing.assert_allclose(value, error(model), rtol=1e-4)
+
+
+def test_an_attribute_that_makes_the_first_call_differ_is_refused():
+    def loss(model, batch, key):
+        value = squared_error(model(batch[0]), batch[1])
+        model.eval()
+        return value
+
+    with pytest.raises(ValueError, match="reads it before it sets it"):
         run(loss, Net)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -107,3 +108,13 @@ def test_a_loop_that_zeroes_its_state_gets_no_advice():
 def test_it_is_a_flag():
     with pytest.raises(TypeError, match="rate_in_state must be True or False"):
         optimizers_of(optax.sgd, rate_in_state="yes")
+
+
+@pytest.mark.parametrize(
+    "home", ["_orbit.states", "experiments._trial.from_loop.rate_state"]
+)
+def test_a_pickle_from_any_release_loads_and_is_read(home):
+    kind = pickle.loads(f"cpowergrad_optax.{home}\nRateState\n.".encode())
+    tx = pg.h_nag(0.25, momentum=0.5)
+    state = kind(0.25, tx.update(4.0, tx.init(4.0))[1])
+    assert pg.eval_params(state, np.float32(3.25)) == 3.5

@@ -60,31 +60,30 @@ def test_the_true_wave_has_no_loss(monkeypatch):
 @pytest.mark.parametrize("name", workloads.EQUATIONS)
 def test_each_loss_leads_to_its_reference(name):
     work = workloads.EQUATIONS[name]()
-    train = study.search.trainer(work, optimizers.BY_NAME[optimizers.DEFAULT])
+    train = study.search.trainer(work, optimizers.by_name(None)[optimizers.DEFAULT])
     assert work.evaluate(work.init(jax.random.key(0))) > 0.5
     assert train({"rate": 0.015}, 0) < 0.1
-
-
-def test_the_report_reads_the_saved_results(capsys, tmp_path):
-    study.main(["report", "--images", str(tmp_path)])
-    assert "| only the rate tuned, ÷ SOAP | burgers |" in capsys.readouterr().out
 
 
 def test_the_parts_build_on_the_tuned_rates(tmp_path, monkeypatch):
     tiny = workloads.burgers(4)._replace(steps=20)
     monkeypatch.setattr(workloads, "load", lambda name, _: tiny)
-    monkeypatch.setattr(study, "BY_NAME", dict.fromkeys(optimizers.BY_NAME, optax.adam))
+    adams = dict.fromkeys(optimizers.by_name(None), optax.adam)
+    monkeypatch.setattr(study, "by_name", lambda _: adams)
     options = ["--only", "burgers", "--results", str(tmp_path)]
     options += ["--checkpoints", str(tmp_path / "runs")]
     with pytest.raises(SystemExit, match="Run the part `rates` first"):
         study.main(["mistuned", *options])
-    study.main(["rates", "mistuned", "floors", "time", "lbfgs", "longer", *options])
+    study.main(
+        ["rates", "switch", "mistuned", "floors", "time", "lbfgs", "longer", *options]
+    )
     saved = study.Study(tmp_path, tmp_path, tmp_path)
     rows = {row["trial"]: row for row in saved.read("burgers")}
     rate = rows["usual, SOAP"]["learning_rate"]
     assert rows["3 times the rate, SOAP"]["learning_rate"] == pytest.approx(
         3 * rate, 1e-3
     )
+    assert rows["SOAP's rate, H=-0.5"]["learning_rate"] == rate
     assert rows["10 times the steps, SOAP"]["steps"] == 200
     assert [row["steps"] for row in saved.read("lbfgs")] == [2, 20]
 
@@ -101,10 +100,14 @@ def test_the_long_run_s_rate_follows_the_clock(monkeypatch):
     assert row["value"] == pytest.approx(100 * 50 * 0.1 / 2, 1e-3)
 
 
-@pytest.mark.parametrize("arm", optimizers.SEARCHED)
+@pytest.mark.parametrize("arm", optimizers.searched(None))
 def test_each_search_s_knobs_reach_its_optimizer(arm):
     knobs = optimizers.suggest(arm, optuna.create_study().ask())
-    tx = optimizers.build(arm, optax.constant_schedule(knobs.pop("rate")), **knobs)
+    tx = optimizers.build(
+        optimizers.searched(None)[arm],
+        optax.constant_schedule(knobs.pop("rate")),
+        **knobs,
+    )
     params = {"kernel": jnp.eye(4) + 1}
     state = tx.init(params)
     for _ in range(2):

@@ -10,11 +10,16 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
+import powergrad_optax as pg
 from studies import links, runner
+from studies.equations import workloads as equations
 from studies.lownoise.workloads import burgers_solution
 from studies.matrices import __main__ as study
 from studies.matrices import optimizers, report, workloads
 from studies.matrices.soap import soap
+from studies.networks import workloads as networks
+from studies.networks.data import CONTEXT, Splits
+from tests.core.models import by_name
 
 
 def plain_soap(gradients, period, b1=0.95, b2=0.95):
@@ -58,8 +63,8 @@ def test_muon_gets_the_leaves_and_the_step_of_h_muon():
     draw = functools.partial(np.random.default_rng(0).standard_normal, dtype="f")
     gradients = {"kernel": draw((1, 24, 48)), "embedding": draw((1, 24, 48))}
     rate = optax.constant_schedule(1.0)
-    theirs = updates(links.muon(rate), gradients)
-    ours = updates(optimizers.by_name(1)[optimizers.CONTROL](rate), gradients)
+    theirs = updates(links.muon(rate, pg.matrix_axes), gradients)
+    ours = updates(optimizers.by_name(1, None)[optimizers.CONTROL](rate), gradients)
     for name in gradients:
         assert optax.cosine_similarity(theirs[name].ravel(), ours[name].ravel()) > 0.97
     assert 0.8 < theirs["kernel"].std() / ours["kernel"].std() < 1.2
@@ -102,9 +107,27 @@ def test_ratios_are_paired_and_divergence_shows():
     }
 
 
-def test_the_saved_tables_give_the_report(tmp_path, capsys, monkeypatch):
+def test_saved_trials_are_not_run_again(tmp_path, monkeypatch):
     monkeypatch.setattr(runner.experiments, "trial", lambda *_, **__: pytest.fail())
     only = ["--only=helmholtz", "--only=field", f"--images={tmp_path}"]
     study.main(["defaults", "rates", "report", *only])
-    assert "| only the rate tuned, ÷ Muon | helmholtz |" in capsys.readouterr().out
     assert (tmp_path / "gain-of-a-matrix.png").exists()
+
+
+def test_each_workload_keeps_the_reading_by_names_that_its_results_rest_on():
+    works = [workloads.load(name, None) for name in workloads.FITS]
+    works += [*workloads.rare_classes().values(), equations.regression()]
+    works += [make() for make in equations.EQUATIONS.values()]
+    for name, x, y in [("cnn", (28, 28), ()), ("transformer", (CONTEXT,), (CONTEXT,))]:
+        examples = np.zeros((2, *x), np.uint8), np.full((2, *y), 9)
+        works.append(
+            networks.to_workload(networks.NETWORKS[name], Splits(*[examples] * 3))
+        )
+    for work in works:
+        params = work.init(jax.random.key(0))
+        assert by_name(work.matrices(params)) == by_name(pg.matrix_axes(params)) != {}
+    lora = {
+        "adapters": [{"query": (np.ones((384, 8)), np.ones((8, 384)))}],
+        "head": np.ones((384, 9)),
+    }
+    assert workloads.MINILM_MATRICES(lora) == pg.matrix_axes(lora)

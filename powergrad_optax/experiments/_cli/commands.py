@@ -24,7 +24,7 @@ from powergrad_optax.experiments._statistics import (
     best_learning_rate,
     converged_fraction,
 )
-from powergrad_optax.experiments._sweep import DEFAULT_TARGET, BelowZeroError, sweep
+from powergrad_optax.experiments._sweep import DEFAULT_TARGET, DefaultTargetError, sweep
 
 _DPI = 110
 # Far more than an interval needs, and few enough for the starts to fit in memory.
@@ -97,9 +97,10 @@ def compare(
     try:
         with jax.enable_x64(True):
             result = sweep(objective, methods, grid, points, steps, target, seed)
-    except BelowZeroError as error:
+    except DefaultTargetError as error:
         raise ValueError(
-            f"{error.finding} Pass a --target just above its lowest value."
+            f"{str(error).splitlines()[0]} Pass a --target just above the lowest value."
+            " To keep this one, pass --target=1e-4."
         ) from None
     result.attrs |= {"objective": name, "H": 0.5 if H is None else H}
     with output.create(out / data_file) as path:

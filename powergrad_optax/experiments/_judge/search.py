@@ -1,5 +1,8 @@
 """The runs that one optimizer needs next, given those that it has made.
 
+The search tries rates a decade or half a decade apart, on one seed, until the cost
+rises on both sides: a valley. A round is a run near its lowest point, on a fresh seed.
+
 A checkpoint finds its runs by their rates, so a change of any rate here leaves saved
 runs unused.
 """
@@ -18,7 +21,7 @@ VALLEY_DEPTH = 2.5  # A clear valley's, in median absolute deviations of its run
 # The rest is in decades. Round i has the seed i + 1, and two rounds run at a time.
 _OFFSETS = 0.08, -0.08, 0.04, -0.04, 0.06, -0.06, 0.02, -0.02
 ROUNDS = len(_OFFSETS)
-_RETREAT = 0.2  # From a round that failed.
+_RETREAT = 0.2  # Later runs stay so far below the rate of a round that failed.
 _CLIFF = 0.07  # A failure this close to a sound rate is a cliff, and not a slope.
 _NEAR = 1.6  # Runs further from the best one would only blur the valley's shape.
 LEVEL_SPAN = 5.99  # Over so many level decades, the rate does not matter.
@@ -160,7 +163,8 @@ def _widen(costs: Costs, valley: Valley) -> list[float]:
     rates, best = list(valley.costs), valley.costs[valley.best]
     limit = best + max(0.01 * abs(best), 3 * noise(costs))
     if len(rounds := of_stage(costs, ROUND)) == ROUNDS:
-        # Twice what a verdict needs, since so few runs may understate the noise.
+        # Look for ends twice as high above the noise as a verdict needs, since so few
+        # runs may understate it.
         limit = max(limit, noise_level(rounds.values(), 2 * VALLEY_DEPTH))
     level = [rate for rate in rates if valley.costs[rate] <= limit]
     if apart(level[0], level[-1]) > LEVEL_SPAN:

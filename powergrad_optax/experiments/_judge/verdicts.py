@@ -1,6 +1,8 @@
 """Compares tuned optimizers by a weighted paired t-test, with Bonferroni's correction.
 
-Each end of the interval is then moved out by what a better rate could still gain.
+A gap is one optimizer's cost less another's, on the same seed. The rates that a search
+finds are not quite the best, so each end of the mean gap's interval is then moved out
+by what a better rate could still gain.
 """
 
 import bisect
@@ -17,8 +19,11 @@ from powergrad_optax.experiments._judge.search import FINAL, ROUND, SEARCH, Cost
 
 ALPHA = 0.05
 CLIP = 3  # No gap counts for more than this many times the median gap.
-FINALS_CORRELATION = 0.1  # The final seeds share one rate, and so its error.
-REPEATS = 1 / 3  # Final seeds with less of the rounds' spread count as one run.
+# The final seeds all run at one rate. If it is a little off, it is off for them all.
+FINALS_CORRELATION = 0.1
+# If the final seeds' gaps vary by less than this share of the rounds' gaps, the seed
+# hardly matters. Five final seeds then tell no more than one.
+REPEATS = 1 / 3
 CURVE_ERRORS = 1.5  # The true curve may lie so many standard errors below the fit.
 RATE_ERROR = 0.04  # In decades. No rate is known more closely than the rounds vary it.
 _MOST_SEEDS = 1000
@@ -81,7 +86,8 @@ def assess_tuning(values: Costs, scale: Callable[[float], float] = float) -> Tun
     fitted, lowest = fit.cost(), fit.cost(-CURVE_ERRORS).min()
     level = fitted[: 1 + len(rounds)].mean()
 
-    # A smooth curve overlooks a sharp tip, and needs some rounds to show its noise.
+    # The smooth curve can miss the tip of a V, so the gain has a lower limit. With few
+    # rounds the curve says little, and the limit is the rise to the next rate.
     least = RATE_ERROR * _sharpness(valley)
     if len(rounds) < search.ROUNDS / 2:
         least = max(valley.costs[rate] for rate in valley.neighbours) - costs[best]
@@ -89,10 +95,11 @@ def assess_tuning(values: Costs, scale: Callable[[float], float] = float) -> Tun
 
 
 def _sharpness(valley: search.Valley) -> float:
-    """The cost's slope per decade, as it falls to the best rate.
+    """The cost's slope per decade, as it falls to the best rate that was tried.
 
-    If the tip lies below that rate, the last fall hides it. Then the fall before that
-    shows the slope, if the rise after the best rate bears it out.
+    Say that four rates in a row cost 9, 2, 1 and 8. The valley's tip lies between the
+    middle two, so the fall from 2 to 1 understates the slope. The fall from 9 to 2
+    shows it, and the rise from 1 to 8 confirms it.
     """
     rates = list(valley.costs)
     best = rates.index(valley.best)

@@ -1,6 +1,7 @@
 """Runs the paper's experiments."""
 
 import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,12 +13,11 @@ import optax
 import xarray as xr
 
 import powergrad_optax as pg
-from powergrad_optax._optimizers import NesterovState
 from powergrad_optax.experiments._landscapes import LANDSCAPES, Landscape
 from powergrad_optax.experiments._paper.methods import METHODS, PAPER, Factory
 from powergrad_optax.experiments._runs.migrations import RESULT_VERSIONS
 from powergrad_optax.experiments._runs.progress import progress_bar
-from powergrad_optax.experiments._sweep import step_timer, sweep
+from powergrad_optax.experiments._sweep import read_request, run_sweep, step_timer
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -84,6 +84,7 @@ def run_curves(
     name: str,
     methods: dict[str, Factory],
     threads: int | None = None,
+    watch: Callable[..., Any] = pg.eval_params,
     **grid: Any,
 ) -> xr.Dataset:
     """f_D's data, from twice the starts: half are scored and half choose the rate."""
@@ -91,7 +92,9 @@ def run_curves(
     starts = setup.draw(name, count)
     grid |= {"learning_rate": setup.rates}
     steps = max(setup.limits)
-    result = _sweep(setup, landscape, methods, grid, starts, steps, threads=threads)
+    result = _sweep(
+        setup, landscape, methods, grid, starts, steps, threads=threads, watch=watch
+    )
     return result.assign_coords(scored=("start", np.arange(count) < setup.starts))
 
 
@@ -106,39 +109,43 @@ def _run_family(setup: Setup, name: str, base: str) -> xr.Dataset:
         return run_curves(setup, name, {base: PAPER[base]}, 1)
     names = [base, f"h-{base}"] + [f"h-{base} midpoint"] * (f"h-{base}" in ORBITING)
     variants = np.arange(len(names), dtype=float)  # Only floats share a compilation.
-    result = run_curves(setup, name, {base: _family(base)}, 1, variant=variants)
+    result = run_curves(setup, name, {base: _family(base)}, 1, _watch, variant=variants)
     result = result.squeeze("optimizer", drop=True).rename(variant="optimizer")
     return result.assign_coords(optimizer=names)
 
 
+class _FamilyState(NamedTuple):
+    inner_state: optax.OptState
+    offset: jax.Array  # From the parameters to the point that is watched.
+
+
 @functools.cache
 def _family(base: str) -> Factory:
-    """Variant 0 is the baseline, 1 has the power, and 2 is watched at the midpoint.
-
-    `eval_params` steps back by a `NesterovState`, so ours sets the point. It does not
-    see the optimizer's own, which we keep as bare arrays.
-    """
+    """Variant 0 is the baseline, 1 has the power, and 2 is watched at the midpoint."""
 
     def factory(learning_rate: Any, variant: Any) -> optax.GradientTransformation:
         tx = METHODS[base](learning_rate)
 
-        def init(params: Any) -> tuple[Any, NesterovState]:
-            inner = jax.tree.leaves(tx.init(params))
-            return inner, NesterovState(jnp.zeros_like(params))
+        def init(params: Any) -> _FamilyState:
+            return _FamilyState(tx.init(params), jnp.zeros_like(params))
 
         def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
             grads = jnp.where(variant > 0, pg.signed_power(updates, 0.5), updates)
-            old = jax.tree.structure(tx.init(params)).unflatten(state[0])
-            updates, new = tx.update(grads, old, params)
+            updates, new = tx.update(grads, state.inner_state, params)
             before, after = (
-                pg.eval_params(x, jnp.zeros_like(params)) for x in (old, new)
+                pg.eval_params(x, jnp.zeros_like(params))
+                for x in (state.inner_state, new)
             )
             half = jnp.where(variant == 2, (updates + after - before) / 2, 0)
-            return updates, (jax.tree.leaves(new), NesterovState(half - after))
+            return updates, _FamilyState(new, after - half)
 
         return optax.GradientTransformation(init, update)
 
     return factory
+
+
+def _watch(state: _FamilyState, params: jax.Array) -> jax.Array:
+    return params + state.offset
 
 
 def predicted_orbit(rate: Any) -> Any:
@@ -146,8 +153,11 @@ def predicted_orbit(rate: Any) -> Any:
     return rate**2 / 4
 
 
-def _sweep(setup: Setup, *args: Any, **options: Any) -> xr.Dataset:
-    return sweep(*args, seed=setup.seed, progress=False, **options)
+def _sweep(
+    setup: Setup, *args: Any, watch: Any = pg.eval_params, **options: Any
+) -> xr.Dataset:
+    request = read_request(*args, seed=setup.seed, progress=False, **options)
+    return run_sweep(request._replace(watch=watch))
 
 
 def run_values(setup: Setup, name: str, method: str) -> xr.Dataset:

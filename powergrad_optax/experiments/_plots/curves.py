@@ -30,7 +30,7 @@ _COMMON = "gd sgd rmsprop adagrad adadelta nadam adamw lion optaxamsgrad".split(
 _MARKERS = "os^Dv<>PX*"
 
 
-class Curve(NamedTuple):
+class Line(NamedTuple):
     data: Any
     optimizer: str
     label: str
@@ -61,7 +61,7 @@ def show(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else plain(value)
 
 
-def split(data: xr.DataArray | xr.Dataset, *dims: str) -> Iterator[Curve]:
+def split(data: xr.DataArray | xr.Dataset, *dims: str) -> Iterator[Line]:
     """A curve for each combination of the dimensions that are not in `dims`."""
     others = [str(dim) for dim in data.sizes if dim not in dims]
     varying = [dim for dim in others if dim != "optimizer" and data.sizes[dim] > 1]
@@ -72,7 +72,7 @@ def split(data: xr.DataArray | xr.Dataset, *dims: str) -> Iterator[Curve]:
         parts = [plain(name), *(f"{d} = {show(one[d].item())}" for d in varying)]
         # Curves that share a colour differ in their markers.
         style = {"color": colour(name), "marker": _MARKERS[i % len(_MARKERS)]}
-        yield Curve(one, name, ", ".join(filter(None, parts)), style)
+        yield Line(one, name, ", ".join(filter(None, parts)), style)
 
 
 def only(data: Data, *dims: str) -> Data:

@@ -108,12 +108,12 @@ def _parse_manifest(folder: Folder) -> dict[str, Any] | None:
 
 
 def writer(
-    folder: Folder, opened: dict[str, Any] | None, platform: str, **contents: Any
+    folder: Folder, opened: dict[str, Any] | None, device: str, **contents: Any
 ) -> Save:
     """`opened` is the manifest as it was read, and `contents` are the next one's."""
     stamp = {
         "format_version": folder.format_version,
-        "environment": environment(platform),
+        "environment": environment(device),
     }
     text = json.dumps((opened or {}) | contents | stamp, indent=1) + "\n"
     ours = migrations.manifest(folder.kind, json.loads(text))
@@ -158,8 +158,8 @@ def load_piece(folder: Folder, name: str) -> dict[str, np.ndarray] | None:
 
 
 @functools.cache
-def environment(platform: str) -> dict[str, str]:
+def environment(device: str) -> dict[str, str]:
     # Installs from git share a version number, so the source stands for it.
     sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     source = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
-    return versions() | {"source": source.hexdigest()[:16], "platform": platform}
+    return versions() | {"source": source.hexdigest()[:16], "device": device}

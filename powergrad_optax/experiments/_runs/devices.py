@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from powergrad_optax.experiments._runs import contents, traces
+from powergrad_optax.experiments._runs import contents, settings, traces
 from powergrad_optax.experiments._runs.arguments import whole
 
 Traced = TypeVar("Traced")
@@ -38,6 +38,11 @@ class Workers(NamedTuple):
         return "rocm" if "rocm" in device.client.platform_version.lower() else "cuda"
 
     @property
+    def device_kind(self) -> str:
+        """Such as "NVIDIA H200". Two kinds may round differently."""
+        return ", ".join(sorted({device.device_kind for device in self.devices}))
+
+    @property
     def mesh(self) -> Mesh | None:
         """For `shard_map` along `AXIS`, if there are several devices."""
         return Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
@@ -59,7 +64,8 @@ def find_workers(threads: Any, mesh: Any) -> Workers:
     threads = None if threads is None else whole("threads", threads, 1)
     if mesh is None:
         current = current_mesh()
-        devices = current.local_devices if current else [_default_device()]
+        default = settings.default_device() or jax.local_devices()[0]
+        devices = current.local_devices if current else [default]
         return Workers(tuple(devices), threads)
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}.")
@@ -68,13 +74,6 @@ def find_workers(threads: Any, mesh: Any) -> Workers:
         raise ValueError("mesh must span this process alone, or every process.")
     rank = jax.process_index() if processes > 1 else 0
     return Workers(tuple(mesh.local_devices), threads, processes, rank)
-
-
-def _default_device() -> Any:
-    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[0]
-    return chosen
 
 
 def current_mesh() -> Mesh | None:

@@ -44,11 +44,11 @@ def require_functions(
     folder: Folder,
     manifest: dict[str, Any],
     found: dict[str, Evidence],
-    platform: str,
+    device: str,
     repeat: Callable[[], Iterable[Repeat]],
 ) -> list[str]:
     """Refuses a folder of other functions. It returns the pieces to make afresh."""
-    if _is_proved(folder, manifest, found, platform) or folder.is_trusted:
+    if _is_proved(folder, manifest, found, device) or folder.is_trusted:
         return []
     unproved = []
     for each in repeat():
@@ -58,10 +58,10 @@ def require_functions(
 
 
 def _is_proved(
-    folder: Folder, manifest: dict[str, Any], found: dict[str, Evidence], platform: str
+    folder: Folder, manifest: dict[str, Any], found: dict[str, Evidence], device: str
 ) -> bool:
     """`found` is empty for a loop of the user's, which has no digests."""
-    is_upgraded = manifest.get("environment") != checkpoints.environment(platform)
+    is_upgraded = manifest.get("environment") != checkpoints.environment(device)
     is_proved = bool(found) and not is_upgraded
     for name, now in found.items():
         # An appended optimizer has no digest yet, and an old format lacks some.
@@ -77,21 +77,27 @@ def _is_proved(
     return is_proved
 
 
-@np.errstate(invalid="ignore", over="ignore")
 def _require_agreement(folder: Folder, repeat: Repeat) -> None:
-    tolerance = max(_TOLERANCE, 4 * repeat.eps)
     for name, pair in repeat.pairs.items():
-        saved, now = (np.array(x, float, ndmin=1) for x in pair)
-        # A point's coordinates are only as exact as its largest one.
-        size = abs(saved) if saved.ndim == 1 else abs(saved).max(1, keepdims=True)
-        is_close = np.isfinite(saved) & (abs(now - saved) <= tolerance * size)
-        differs = ~(is_close | (now == saved) | (np.isnan(now) & np.isnan(saved)))
-        if differs.any():
+        for saved, now in differences(*pair, repeat.eps):
             raise ValueError(
                 f"Cannot use the checkpoint {folder.path}: a saved run of"
-                f" {repeat.optimizer!r} has the {name} {saved[differs][0]:.6g}, but"
-                f" gives {now[differs][0]:.6g} when it is made again. If your functions"
-                " have changed, name a new folder. If the runs are chaotic or do not"
-                " repeat, or if an upgrade changed them, pass trust_checkpoint=True to"
-                " use them as they are."
+                f" {repeat.optimizer!r} has the {name} {saved:.6g}, but gives"
+                f" {now:.6g} when it is made again. If your functions have changed,"
+                " name a new folder. If the runs are chaotic or do not repeat, or if an"
+                " upgrade changed them, pass trust_checkpoint=True to use them as they"
+                " are."
             )
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def differences(saved: Any, now: Any, eps: float) -> list[tuple[float, float]]:
+    """The pairs of numbers that disagree, from two arrays of a `Repeat`."""
+    saved, now = (np.array(x, float, ndmin=1) for x in (saved, now))
+    # A point's coordinates are only as exact as its largest one.
+    size = abs(saved) if saved.ndim == 1 else abs(saved).max(1, keepdims=True)
+    is_close = np.isfinite(saved) & (
+        abs(now - saved) <= max(_TOLERANCE, 4 * eps) * size
+    )
+    differs = ~(is_close | (now == saved) | (np.isnan(now) & np.isnan(saved)))
+    return list(zip(saved[differs], now[differs], strict=True))

@@ -1,15 +1,12 @@
-"""A compiled loop's state: one type for all its steps, and the point to evaluate."""
+"""A compiled loop's state, which needs one type for all its steps."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-import optax.contrib
 
-from powergrad_optax import _orbit, eval_params
 from powergrad_optax.experiments._runs import traces
 from powergrad_optax.experiments._runs.traces import Trace
 
@@ -52,17 +49,3 @@ def optimizer_state(init: Callable[..., optax.OptState], *args: Any) -> optax.Op
             "optax.lookahead needs its own kind of parameters, optax.LookaheadParams."
         )
     return state
-
-
-def point_to_evaluate(state: optax.OptState, params: Any) -> Any:
-    """A schedule-free optimizer's average, and otherwise `eval_params`."""
-
-    def average(free: Any, y: jax.Array, z: Any) -> jax.Array:
-        if isinstance(z, optax.MaskedNode):
-            return y
-        x: Any = optax.contrib.schedule_free_eval_params(free._replace(z=z), y)
-        return x.astype(y.dtype)
-
-    for free, _ in _orbit.find(state, optax.contrib.ScheduleFreeState, params):
-        params = jax.tree.map(functools.partial(average, free), params, free.z)
-    return eval_params(state, params)

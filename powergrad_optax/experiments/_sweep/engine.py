@@ -13,21 +13,20 @@ import jax
 import numpy as np
 
 from powergrad_optax.experiments._sweep.plan import (
-    Job,
+    GroupJob,
     Plan,
-    Settings,
     block_width,
     prepare,
 )
 from powergrad_optax.experiments._sweep.program import ROUND, empty_block
+from powergrad_optax.experiments._sweep.request import Request
 from powergrad_optax.experiments._sweep.results import (
     CONVERGED,
     DIVERGED,
     Columns,
-    allocate,
     store,
 )
-from powergrad_optax.experiments._sweep.rule import Run, Seen, Shared
+from powergrad_optax.experiments._sweep.rule import RunState, Seen, Shared
 
 # A call should end within this many seconds, so that an interrupt is noticed.
 _PATIENCE = 0.5
@@ -46,8 +45,8 @@ def run_rows(
     check: Check | None = None,
 ) -> Columns:
     """These rows of the result, whose order is (cell, start)."""
-    cells, starts = np.divmod(rows, plan.problem.starts)
-    out, leaves = _allocate(plan, len(rows)), jax.tree.leaves(plan.problem.points)
+    cells, starts = np.divmod(rows, plan.request.starts)
+    out, leaves = plan.request.allocate(len(rows)), jax.tree.leaves(plan.request.points)
     for number, job in enumerate(plan.jobs):
         if (mine := np.isin(cells, job.group.cells)).any():
             index = np.searchsorted(job.group.cells, cells[mine])
@@ -62,22 +61,22 @@ def run_rows(
 
 def run_job(
     plan: Plan,
-    job: Job,
+    job: GroupJob,
     inputs: Inputs,
-    executable: Callable[..., Run],
+    executable: Callable[..., RunState],
     report: Report,
     check: Check | None = None,
 ) -> Columns:
     """`check` sees each run as soon as it has reached the target or its end."""
-    settings, like = plan.problem.settings, job.group.rule.run
+    request, like = plan.request, job.group.rule.run
     width, count = block_width(plan, job), len(inputs[1][0])
-    target = np.asarray(settings.target, like.latest.value.dtype)
-    shared = Shared(np.int32(settings.steps), target, plan.args)
-    out = _allocate(plan, count)
+    target = np.asarray(request.target, like.latest.value.dtype)
+    shared = Shared(np.int32(request.steps), target, plan.args)
+    out = request.allocate(count)
     held, recorded, pace = np.arange(count), 0, 0.0  # `held`: each slot's row of `out`.
     blocks = _first_blocks(job, inputs, width)
 
-    def advance(block: Run, t0: int, t1: int) -> Run:
+    def advance(block: RunState, t0: int, t1: int) -> RunState:
         nonlocal pace
         while t0 < t1:
             first = _SHORTEST if job.scalars else 1
@@ -90,13 +89,13 @@ def run_job(
         return block
 
     going, unchecked = np.ones((2, count), bool)
-    for t0, t1 in _stretches(settings):
+    for t0, t1 in _stretches(request):
         live = int(going.sum())
         for i, block in enumerate(blocks):
             blocks[i] = advance(block, t0, t1)
             report(int(going[i * width : (i + 1) * width].sum()) * (t1 - t0))
         before = _join([block.latest.before for block in blocks], len(held))
-        going = (before == t1) & (t1 <= settings.steps)
+        going = (before == t1) & (t1 <= request.steps)
         if check:
             kept = [block.at_target or block.latest for block in blocks]
             has_ended = (_join([x.before for x in kept], len(held)) < t1) | ~going
@@ -104,11 +103,11 @@ def run_job(
                 seen = jax.tree.map(operator.itemgetter(new), _join(kept, len(held)))
                 check(_flat_point(seen, target)[0], seen.value)
                 unchecked[held[new]] = False
-        if settings.record_at[recorded:][:1].tolist() == [t1 - 1]:
+        if request.record_at[recorded:][:1].tolist() == [t1 - 1]:
             latest = _join([block.latest for block in blocks], len(held))
             _record(out, held, slice(recorded, recorded + 1), latest, target)
             recorded += 1
-        report((live - int(going.sum())) * (settings.steps + 1 - t1))
+        report((live - int(going.sum())) * (request.steps + 1 - t1))
         if going.sum() <= (len(blocks) - 1) * width:
             seen = _join([(x.latest, x.at_target) for x in blocks], len(held))
             latest, at_target = jax.tree.map(operator.itemgetter(~going), seen)
@@ -122,13 +121,7 @@ def run_job(
     return out
 
 
-def _allocate(plan: Plan, count: int) -> Columns:
-    like, settings = plan.jobs[0].group.rule.run, plan.problem.settings
-    size, dtype = sum(x.size for x in like.params), like.latest.value.dtype
-    return allocate(count, size, dtype, settings.record_at, settings.record_paths)
-
-
-def _first_blocks(job: Job, inputs: Inputs, width: int) -> list[Run]:
+def _first_blocks(job: GroupJob, inputs: Inputs, width: int) -> list[RunState]:
     """The program fills in all but the inputs when it starts at step 0."""
     empty = empty_block(job.group.rule, width)
     given = empty._replace(keywords=inputs[0], params=inputs[1])
@@ -152,10 +145,10 @@ def _join(blocks: Any, count: int) -> Any:
     )
 
 
-def _stretches(settings: Settings) -> Iterator[tuple[int, int]]:
+def _stretches(request: Request) -> Iterator[tuple[int, int]]:
     """Ranges that cover the points after 0 to `steps` updates, cut at each record."""
     t = 0
-    for stop in [*(settings.record_at + 1).tolist(), settings.steps + 1]:
+    for stop in [*(request.record_at + 1).tolist(), request.steps + 1]:
         while t < stop:
             # Long enough to hide the cost of a call; short enough to drop runs soon.
             length = _in_rounds(min(max(_SHORTEST, t // 2), 5000))

@@ -12,6 +12,7 @@ import numpy as np
 
 from powergrad_optax.experiments._sweep.inputs import Axis
 from powergrad_optax.experiments._sweep.objective import Objective
+from powergrad_optax.experiments._sweep.request import Request
 from powergrad_optax.experiments._sweep.rule import Rule, trace_rule
 
 
@@ -24,16 +25,12 @@ class Group(NamedTuple):
     keywords: dict[str, np.ndarray]  # The traced keywords' values at those cells.
 
 
-def make_groups(
-    objective: Objective,
-    optimizers: dict[str, Any],
-    grid: dict[str, Axis],
-    go_on: bool,
-) -> list[Group]:
+def make_groups(objective: Objective, request: Request) -> list[Group]:
     """Floats are traced where a factory can take that.
 
     Whole numbers are not: traced, they overflow and have no negative powers.
     """
+    optimizers, grid = request.optimizers, request.grid
     numbers = {
         key: axis.labels.astype(jnp.result_type(float))
         for key, axis in grid.items()
@@ -41,7 +38,7 @@ def make_groups(
     }
     for name, factory in optimizers.items():
         _check_factory(name, factory, grid)
-    trace = functools.partial(trace_rule, objective=objective, go_on=go_on)
+    trace = functools.partial(trace_rule, objective=objective, request=request)
     groups, size = [], np.prod([len(axis.values) for axis in grid.values()])
     for i, (name, factory) in enumerate(optimizers.items()):
         split = functools.partial(_split, name, factory, grid, trace)

@@ -1,17 +1,15 @@
 """Traces the objective, or says what is wrong with it."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from powergrad_optax import _flags
 from powergrad_optax.experiments._runs import traces
 from powergrad_optax.experiments._runs.traces import Trace
-
-_CHECK_INDICES = "jax_check_static_indices"
 
 
 class Objective(NamedTuple):
@@ -39,7 +37,8 @@ def trace_objective(given: Any, start: Any, args: tuple[Any, ...]) -> Objective:
         _require_scalar(value)
         return jnp.asarray(value).astype(value_dtype(start))
 
-    with _checking_indices():
+    # By default JAX clamps an index that is out of range. JAX 0.8.0 cannot check.
+    with _flags.set_to("jax_check_static_indices", True):
         try:
             traced = traces.trace(jax.value_and_grad(function), start, args)
         except Exception as error:
@@ -80,16 +79,3 @@ def _require_scalar(value: Any) -> None:
     if not (is_scalar and jnp.issubdtype(found.dtype, jnp.floating)):
         got = jax.tree.map(lambda x: f"{x.dtype} of shape {x.shape}", found)
         raise ValueError(f"objective must return a real scalar, got {got}.")
-
-
-@contextlib.contextmanager
-def _checking_indices() -> Iterator[None]:
-    """By default JAX clamps an index that is out of range. JAX 0.8.0 cannot check."""
-    if getattr(jax.config, _CHECK_INDICES, True):
-        yield
-        return
-    jax.config.update(_CHECK_INDICES, True)
-    try:
-        yield
-    finally:
-        jax.config.update(_CHECK_INDICES, False)

@@ -1,13 +1,10 @@
-"""What a sweep is to run, and in what pieces its runs fit the devices."""
+"""A sweep's traced functions, and the pieces in which its runs fit the devices."""
 
 import functools
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from powergrad_optax.experiments._runs import contents, devices, programs
@@ -16,12 +13,8 @@ from powergrad_optax.experiments._runs.programs import Pending
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._sweep import program
 from powergrad_optax.experiments._sweep.groups import Group, make_groups
-from powergrad_optax.experiments._sweep.inputs import Axis
-from powergrad_optax.experiments._sweep.objective import (
-    Objective,
-    trace_objective,
-    value_dtype,
-)
+from powergrad_optax.experiments._sweep.objective import Objective, trace_objective
+from powergrad_optax.experiments._sweep.request import Request
 from powergrad_optax.experiments._sweep.rule import Rule
 
 try:
@@ -35,31 +28,9 @@ _CPU_CHUNK = 1 << 14, 1 << 25  # The most runs, and the most bytes of their stat
 _ACCELERATOR_CHUNK = 1 << 20, 1 << 28  # For each device.
 
 
-class Settings(NamedTuple):
-    steps: int
-    target: float
-    record_at: np.ndarray
-    record_paths: bool = False
-    stop_at_target: bool = True
-    checks_floor: bool = False  # Whether the target rests on a lowest value of 0.
+class GroupJob(NamedTuple):
+    """A group, with all that it needs to run."""
 
-
-class Problem(NamedTuple):
-    """The arguments of a sweep, checked."""
-
-    objective: Callable[..., Any]
-    args: tuple[Any, ...]
-    optimizers: dict[str, Any]
-    grid: dict[str, Axis]
-    points: Any
-    settings: Settings
-
-    @property
-    def starts(self) -> int:
-        return len(jax.tree.leaves(self.points)[0])
-
-
-class Job(NamedTuple):
     group: Group
     data: list[list[Any]]  # Of each trace of its rule, on the devices.
     run_bytes: int  # A bound on the memory that one run takes while it steps.
@@ -67,11 +38,11 @@ class Job(NamedTuple):
 
 
 class Plan(NamedTuple):
-    problem: Problem
+    request: Request
     objective: Objective
     args: list[jax.Array]  # Their leaves, on the devices.
     data: list[Any]  # Of the objective's own trace, on the devices.
-    jobs: list[Job]
+    jobs: list[GroupJob]
     workers: Workers
     threads: int
     chunk_size: int
@@ -81,50 +52,44 @@ class Plan(NamedTuple):
     prepared: dict[int, Pending]  # For each job, once `prepare` has seen it.
 
 
-def precision(points: Any) -> AbstractContextManager[Any]:
-    """Plan and run inside this: float64 starts run in float64."""
-    is_double = np.float64 in (value_dtype(points), jnp.result_type(float))
-    return jax.enable_x64(is_double)
-
-
-def make_plan(
-    problem: Problem, workers: Workers, chunk_size: int | None, result_bytes: int
-) -> Plan:
-    """Traces every function, and compiles none. `result_bytes` is for one run."""
+def make_plan(request: Request) -> Plan:
+    """Traces every function, and compiles none."""
     start = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), problem.points
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), request.points
     )
 
-    go_on = not problem.settings.stop_at_target
-
     def build() -> tuple[Objective, list[Group]]:
-        objective = trace_objective(problem.objective, start, problem.args)
-        groups = make_groups(objective, problem.optimizers, problem.grid, go_on)
+        objective = trace_objective(request.function, start, request.args)
+        groups = make_groups(objective, request)
         return objective, groups
 
     def parts(built: tuple[Objective, list[Group]]) -> list[Trace]:
         return [group.rule.step for group in built[1]]
 
     workers, (objective, groups) = devices.trace_on(
-        workers, build, parts, is_joint=True
+        request.workers, build, parts, is_joint=True
     )
     with devices.placed(workers):
-        args = devices.put(workers, jax.tree.leaves(problem.args), keep_sharded=False)
+        args = devices.put(workers, jax.tree.leaves(request.args), keep_sharded=False)
         held = [[x.data for x in each.rule] for each in groups]
         own, held = devices.put(workers, (objective.value_and_grad.data, held))
     jobs = [
-        Job(group, data, _working_bytes(group.rule), _find_scalars(group.rule, workers))
+        GroupJob(
+            group, data, _working_bytes(group.rule), _find_scalars(group.rule, workers)
+        )
         for group, data in zip(groups, held, strict=True)
     ]
     threads = devices.count_threads(workers, max(job.run_bytes for job in jobs))
     layout = [group.cells for group in groups]
-    runs = problem.starts * max(map(len, layout))
-    if chunk_size is None:
-        size = max(contents.count_bytes(x.rule.run) for x in groups) + result_bytes
+    runs = request.starts * max(map(len, layout))
+    if (chunk_size := request.chunk_size) is None:
+        size = (
+            max(contents.count_bytes(x.rule.run) for x in groups) + request.result_bytes
+        )
         chunk_size = _choose_chunk_size(runs, len(jobs), size, workers, threads)
     chunk_size = min(chunk_size, runs)
     return Plan(
-        problem, objective, args, own, jobs, workers, threads, chunk_size, layout, {}
+        request, objective, args, own, jobs, workers, threads, chunk_size, layout, {}
     )
 
 
@@ -154,10 +119,10 @@ def _choose_chunk_size(
     return math.ceil(runs / (shares * math.ceil(runs / most / shares)))
 
 
-def block_width(plan: Plan, job: Job) -> int:
+def block_width(plan: Plan, job: GroupJob) -> int:
     """How many runs step side by side, over all devices."""
     workers, count = plan.workers, len(plan.workers.devices)
-    runs = min(plan.chunk_size, plan.problem.starts * len(job.group.cells))
+    runs = min(plan.chunk_size, plan.request.starts * len(job.group.cells))
     runs = most = math.ceil(runs / count)
     room = devices.spare_memory(workers) // plan.threads
     if workers.platform == "cpu":
@@ -176,7 +141,7 @@ def prepare(plan: Plan, number: int) -> Pending:
     return plan.prepared[number]
 
 
-def _lower(plan: Plan, job: Job) -> Pending:
+def _lower(plan: Plan, job: GroupJob) -> Pending:
     rule = job.group.rule
     block = program.empty_block(rule, block_width(plan, job))
     if job.scalars:

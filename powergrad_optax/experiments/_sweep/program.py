@@ -13,19 +13,20 @@ from jax.sharding import PartitionSpec
 from powergrad_optax.experiments._runs import contents, devices, traces
 from powergrad_optax.experiments._runs.devices import Workers
 from powergrad_optax.experiments._runs.programs import Program
-from powergrad_optax.experiments._sweep.rule import Rule, Run, Shared
+from powergrad_optax.experiments._sweep.rule import Rule, RunState, Shared
 
 # (block, the data of the rule's traces, shared, t0, t1) -> block. It looks at the
 # points after t0, ..., t1 - 1 updates, and steps on from each. Every leaf of a block
 # has a row for each run.
-Loop = Callable[[Run, Any, Shared, jax.Array, jax.Array], Run]
-Arrange = Callable[[Run], Run]  # It may change only how a block lies in memory.
+Loop = Callable[[RunState, Any, Shared, jax.Array, jax.Array], RunState]
+# It may change only how a block lies in memory.
+Arrange = Callable[[RunState], RunState]
 
 ROUND = 32  # A loop may be quickest if t1 - t0 is a multiple of this.
 
 
 def make_program(
-    loop: Loop, rule: Rule, block: Run, data: Any, workers: Workers, threads: int
+    loop: Loop, rule: Rule, block: RunState, data: Any, workers: Workers, threads: int
 ) -> Program:
     """`block` is like those that the loop will get, and `data` is on the devices."""
     _, t, shared = traces.strong_shapes(rule.step.arguments)
@@ -52,7 +53,7 @@ def over_runs(
     return Program(function, arguments, places, split, workers.platform)
 
 
-def empty_block(rule: Rule, width: int) -> Run:
+def empty_block(rule: Rule, width: int) -> RunState:
     return jax.tree.map(lambda x: np.zeros((width, *x.shape), x.dtype), rule.run)
 
 
@@ -63,7 +64,7 @@ def make_loop(rule: Rule, arrange: Arrange | None) -> Loop:
     advance = functools.partial(_advance, rule, arrange)
     each = jax.tree.map(lambda _: True, rule.run)
 
-    def loop(*args: Any) -> Run:
+    def loop(*args: Any) -> RunState:
         # A step count that all runs share keeps schedules and bias corrections cheap.
         state = [not is_count(x) for x in rule.run.state]
         try:
@@ -77,19 +78,19 @@ def make_loop(rule: Rule, arrange: Arrange | None) -> Loop:
 def _advance(
     rule: Rule,
     arrange: Arrange | None,
-    varies: Run,
-    block: Run,
+    varies: RunState,
+    block: RunState,
     data: Any,
     shared: Shared,
     t0: jax.Array,
     t1: jax.Array,
-) -> Run:
+) -> RunState:
     """`varies` says of each leaf whether every run has its own."""
 
-    def start(run: Run) -> Run:
+    def start(run: RunState) -> RunState:
         return traces.call(rule.start, run, data=data[0])
 
-    def step(t: jax.Array, run: Run) -> Run:
+    def step(t: jax.Array, run: RunState) -> RunState:
         return traces.call(rule.step, run, t, shared, data=data[1])[0]
 
     if any(map(contents.uses_rbg, rule)):
@@ -98,7 +99,7 @@ def _advance(
     width = len(block.latest.before)
     axes = jax.tree.map(lambda differs: 0 if differs else None, varies)
 
-    def step_all(t: jax.Array, block: Run) -> Run:
+    def step_all(t: jax.Array, block: RunState) -> RunState:
         block = jax.vmap(step, (None, axes), axes)(t, block)
         return arrange(block) if arrange else block
 

@@ -14,6 +14,7 @@ from powergrad_optax.experiments._runs import states, traces
 from powergrad_optax.experiments._runs.programs import exportable
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._sweep.objective import Objective
+from powergrad_optax.experiments._sweep.request import Request
 
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
 
@@ -28,7 +29,7 @@ class Seen(NamedTuple):
 
 
 @exportable
-class Run(NamedTuple):
+class RunState(NamedTuple):
     """What one run carries from step to step. The lists hold a pytree's leaves."""
 
     keywords: dict[str, Any]
@@ -50,7 +51,7 @@ class Rule(NamedTuple):
     step: Trace  # (run, t, shared) -> (run, None). It looks at point t, and steps on.
 
     @property
-    def run(self) -> Run:
+    def run(self) -> RunState:
         return self.step.arguments[0]
 
 
@@ -58,9 +59,8 @@ def trace_rule(
     factory: Callable[..., optax.GradientTransformation],
     keywords: dict[str, jax.ShapeDtypeStruct],
     objective: Objective,
-    go_on: bool,
+    request: Request,
 ) -> Rule:
-    """With `go_on`, only divergence ends a run."""
     point, args = objective.value_and_grad.arguments
     value, leaves = objective.value_and_grad.result[0], jax.tree.leaves(point)
 
@@ -70,13 +70,15 @@ def trace_rule(
     like = states.optimizer_state(init, keywords, leaves)
     state = traces.trace(_pack, like).result
     seen = Seen(leaves, traces.strong_shapes(value), _COUNT)
-    run = Run(keywords, leaves, state, seen, seen if go_on else None)
+    run = RunState(
+        keywords, leaves, state, seen, None if request.stop_at_target else seen
+    )
     shared = Shared(_COUNT, seen.value, jax.tree.leaves(args))
-    body = functools.partial(_step, factory, objective, like)
+    body = functools.partial(_step, factory, objective, request.watch, like)
     step = states.trace_step(body, run, _COUNT, shared)
     run = step.arguments[0]
 
-    def start(fresh: Run) -> Run:
+    def start(fresh: RunState) -> RunState:
         state = _pack(init(fresh.keywords, fresh.params))
         return fresh._replace(state=states.cast(state, run.state))
 
@@ -86,15 +88,16 @@ def trace_rule(
 def _step(
     factory: Callable[..., optax.GradientTransformation],
     objective: Objective,
+    watch: Callable[[optax.OptState, Any], Any],
     like: optax.OptState,
-    run: Run,
+    run: RunState,
     t: jax.Array,
     shared: Shared,
-) -> tuple[Run, None]:
+) -> tuple[RunState, None]:
     """A run that has ended keeps its last point in `params`, and goes nowhere else."""
     given, state = objective.value_and_grad.arguments, _unpack(run.state, like)
     params, args = _unpack(run.params, given[0]), _unpack(shared.args, given[1])
-    point = jax.tree.leaves(states.point_to_evaluate(state, params))
+    point = jax.tree.leaves(watch(state, params))
     looks_ahead = any(a is not b for a, b in zip(point, run.params, strict=True))
     if looks_ahead:
         point = _where(lax.eq(run.latest.before, t), point, run.params)
@@ -123,8 +126,8 @@ def _step(
 
 
 def _look(
-    run: Run, t: jax.Array, point: list[Any], value: jax.Array, shared: Shared
-) -> tuple[Run, jax.Array]:
+    run: RunState, t: jax.Array, point: list[Any], value: jax.Array, shared: Shared
+) -> tuple[RunState, jax.Array]:
     """Notes the point after `t` updates, and says whether the run goes on from it."""
     if run.at_target is None:
         run = run._replace(latest=_see(run.latest, t, point, value, shared.target))

@@ -34,26 +34,26 @@ class Opened(NamedTuple):
     save: Save | None = None
 
 
-def open_folder(
-    folder: Folder, plan: Plan, described: dict[str, Any], columns: Columns
-) -> Opened:
-    """Checks a folder, and reads its chunks into `columns`."""
+def open_folder(plan: Plan, columns: Columns) -> Opened:
+    """Checks the request's folder, if any, and reads its chunks into `columns`."""
+    if (folder := plan.request.folder) is None:
+        return Opened(plan)
     if manifest := checkpoints.read_manifest(folder):
-        plan = _adopt_chunks(folder, manifest, plan, described)
+        plan = _adopt_chunks(folder, manifest, plan)
     for number in range(len(plan.jobs)):
         prepare(plan, number)
-    found, platform = _find_evidence(plan), plan.workers.platform
+    found, device = _find_evidence(plan), plan.workers.device_kind
     read, unproved = [], []
     if manifest:
         read = list(_read_chunks(folder, plan, columns))
         unproved = resume.require_functions(
-            folder, manifest, found, platform, lambda: _repeat(plan, read, columns)
+            folder, manifest, found, device, lambda: _repeat(plan, read, columns)
         )
     save = checkpoints.writer(
         folder,
         manifest,
-        platform,
-        settings=_describe(plan, described),
+        device,
+        settings=_describe(plan),
         chunk_size=plan.chunk_size,
         evidence=found,
     )
@@ -61,11 +61,9 @@ def open_folder(
     return Opened(plan, saved, tuple(unproved), save)
 
 
-def _adopt_chunks(
-    folder: Folder, manifest: dict[str, Any], plan: Plan, described: dict[str, Any]
-) -> Plan:
+def _adopt_chunks(folder: Folder, manifest: dict[str, Any], plan: Plan) -> Plan:
     saved, size = _without_addresses(manifest["settings"]), manifest.get("chunk_size")
-    ours = _describe(plan, described) | {"cells": saved.get("cells")}
+    ours = _describe(plan) | {"cells": saved.get("cells")}
     resume.require_settings(folder, saved, ours)
     plan = plan._replace(layout=migrations.sweep_layout(saved, plan.layout))
     if evidence.digest_layout(plan.layout) != saved.get("cells"):
@@ -75,13 +73,15 @@ def _adopt_chunks(
     return plan._replace(chunk_size=size)
 
 
-def _describe(plan: Plan, described: dict[str, Any]) -> dict[str, Any]:
-    problem = plan.problem
-    data = digest(*(leaf.tobytes() for leaf in jax.tree.leaves(problem.points)))
+def _describe(plan: Plan) -> dict[str, Any]:
+    request, labels = plan.request, plan.request.labels
+    described = request.attrs | {"dimensions": list(labels)}
+    described |= {f"{key} values": x.tolist() for key, x in labels.items()}
+    data = digest(*(leaf.tobytes() for leaf in jax.tree.leaves(request.points)))
     return _without_addresses(described) | {
-        "starts": f"{problem.starts} points with digest {data}",
-        "record_at": problem.settings.record_at.tolist(),
-        "record_paths": problem.settings.record_paths,
+        "starts": f"{request.starts} points with digest {data}",
+        "record_at": request.record_at.tolist(),
+        "record_paths": request.record_paths,
         "cells": evidence.digest_layout(plan.layout),
     }
 
@@ -99,7 +99,7 @@ def _find_evidence(plan: Plan) -> dict[str, Evidence]:
     parts = {"objective": [plan.objective.value_and_grad]}
     for job in plan.jobs:
         parts.setdefault(f"optimizers[{job.group.name!r}]", []).extend(job.group.rule)
-    found = {"the objective's args": evidence.of_data(plan.problem.args)}
+    found = {"the objective's args": evidence.of_data(plan.request.args)}
     with devices.placed(plan.workers):
         for name, each in parts.items():
             found[name] = evidence.of_traces(map(batched, each), plan.workers.platform)
@@ -121,11 +121,11 @@ def _read_chunks(folder: Folder, plan: Plan, columns: Columns) -> Iterator[Chunk
 
 def _repeat(plan: Plan, read: list[Chunk], columns: Columns) -> Iterator[resume.Repeat]:
     names = {cell: job.group.name for job in plan.jobs for cell in job.group.cells}
-    eps = max(jnp.finfo(x.dtype).eps for x in jax.tree.leaves(plan.problem.points))
+    eps = max(jnp.finfo(x.dtype).eps for x in jax.tree.leaves(plan.request.points))
     for name in dict.fromkeys(names[chunk.cells[0]] for chunk in read):
         own = [chunk for chunk in read if names[chunk.cells[0]] == name]
         rows = np.concatenate([chunks.rows_of(plan, chunk) for chunk in own])
-        rows = _sample(rows, rows // plan.problem.starts, columns["outcome"][rows])
+        rows = _sample(rows, rows // plan.request.starts, columns["outcome"][rows])
         saved, pairs = {key: x[rows] for key, x in columns.items()}, {}
         if (saved["outcome"] != DIVERGED).any():
             pairs = dict(_pair(saved, run_rows(plan, rows)))

@@ -7,16 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from powergrad_optax.experiments._runs.devices import find_workers, put
+from powergrad_optax.experiments._runs.devices import put
 from powergrad_optax.experiments._sweep.engine import run_job
-from powergrad_optax.experiments._sweep.inputs import read_grid
-from powergrad_optax.experiments._sweep.plan import (
-    Problem,
-    Settings,
-    make_plan,
-    precision,
-    prepare,
-)
+from powergrad_optax.experiments._sweep.plan import make_plan, prepare
+from powergrad_optax.experiments._sweep.request import precision, read_request
 
 
 def step_timer(
@@ -27,11 +21,18 @@ def step_timer(
     steps: int,
 ) -> Callable[[], float]:
     """A function that gives the device's seconds for one step of one run."""
-    settings = Settings(steps, -np.inf, np.zeros(0, int), stop_at_target=False)
-    grid = read_grid({"learning_rate": rate})
-    problem = Problem(objective, (), {"timed": factory}, grid, starts, settings)
+    request = read_request(
+        objective,
+        {"timed": factory},
+        {"learning_rate": rate},
+        starts,
+        steps,
+        None,
+        threads=1,
+    )
+    request = request._replace(stop_at_target=False, chunk_size=len(starts))
     with precision(starts):
-        plan = make_plan(problem, find_workers(1, None), len(starts), 0)
+        plan = make_plan(request)
         executable = prepare(plan, 0)()
     (job,) = plan.jobs
     keywords = {key: x.repeat(len(starts)) for key, x in job.group.keywords.items()}

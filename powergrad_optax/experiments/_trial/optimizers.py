@@ -118,7 +118,7 @@ def _adam_rivals() -> dict[str, Entry]:
 def _variants(factory: Factory) -> dict[str, Entry]:
     function = factory.func if isinstance(factory, functools.partial) else factory
     name = getattr(function, "__name__", "")
-    if function is pg.h_muon or function is pg.h_soap:
+    if _has_exponent(function):
         return _exponent_variants(factory, name.replace("_", "-"))
     name, plain = name if name.isidentifier() else "factory", _entry(factory)
     entries = {name: plain}
@@ -164,10 +164,21 @@ def _entry(factory: Factory) -> Entry:
     if isinstance(factory, functools.partial) and is_plain_partial and not factory.args:
         function, keywords = factory.func, factory.keywords
     name = _library_name(function)
-    if name is None or not all(map(_is_literal, keywords.values())):
+    is_literal = {key: _is_literal(x) for key, x in keywords.items()}
+    # A trial changes the H of these two, so "factory" would not be what it ran. A value
+    # that cannot be written out goes by its keyword, as in `matrices=matrices`.
+    if name is None or not (all(is_literal.values()) or _has_exponent(function)):
         return Entry(factory, _UNKNOWN)
-    rest = "".join(f", {k}={x!r}" for k, x in keywords.items() if k != "learning_rate")
+    rest = "".join(
+        f", {key}={repr(x) if is_literal[key] else key}"
+        for key, x in keywords.items()
+        if key != "learning_rate"
+    )
     return Entry(factory, f"{name}(learning_rate=SCHEDULE{rest})", is_standard=True)
+
+
+def _has_exponent(function: Any) -> bool:
+    return function is pg.h_muon or function is pg.h_soap
 
 
 def _library_name(function: Any) -> str | None:

@@ -1,9 +1,10 @@
 """A run: its seeds, who makes it, what is kept of it, and when it has diverged."""
 
+import abc
 import math
 import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -58,19 +59,34 @@ class Identity(NamedTuple):
 
     settings: dict[str, Any]
     evidence: dict[str, Evidence]
-    platform: str = "unknown"
+    device: str = "unknown"  # Its kind.
     eps: float = 0.0
 
 
-class Maker(NamedTuple):
+class Maker(abc.ABC):
     """A way to make runs. This is all in which `trial` and `trial_loop` differ."""
 
-    submit: Callable[[Job], Future[Record]]
-    describe: Callable[[Job], str]  # The note for an error that a run raises.
-    seed_of: Callable[[Run], int]
-    identify: Callable[[], Identity]
-    find_clues: Callable[[dict[str, Records]], Clues]
-    workers: Workers = Workers((), None)
+    workers = Workers((), None)
+
+    @abc.abstractmethod
+    def submit(self, job: Job) -> Future[Record]:
+        """Starts a run."""
+
+    @abc.abstractmethod
+    def describe(self, job: Job) -> str:
+        """The note for an error that a run raises."""
+
+    @abc.abstractmethod
+    def seed_of(self, run: Run) -> int:
+        """The seed that the result shows for a run."""
+
+    @abc.abstractmethod
+    def identify(self) -> Identity:
+        """What a checkpoint keeps, to know its own trial again."""
+
+    @abc.abstractmethod
+    def find_clues(self, records: dict[str, Records]) -> Clues:
+        """What the report needs, once all runs have ended."""
 
     def wait(self, job: Job, future: Future[Record]) -> Record:
         try:

@@ -18,6 +18,7 @@ from powergrad_optax.experiments._runs.checkpoints import Folder
 from powergrad_optax.experiments._trial.options import Options
 from powergrad_optax.experiments._trial.runs import SCOUT, Job, Maker, Record
 
+_SCORES = 3
 _NAME = re.compile(r"optimizer(\d+)-(\w+)-seed(\d+)-at([\d.e+-]+)")
 
 
@@ -41,12 +42,12 @@ def open_folder(
             files[job] = [*files.get(job, []), file]
         repeat = functools.partial(_repeat, saved, files, options, maker, identity.eps)
         unproved = resume.require_functions(
-            folder, manifest, identity.evidence, identity.platform, repeat
+            folder, manifest, identity.evidence, identity.device, repeat
         )
     save_piece = checkpoints.writer(
         folder,
         manifest,
-        identity.platform,
+        identity.device,
         settings=settings,
         evidence=identity.evidence,
     )
@@ -99,26 +100,57 @@ def _repeat(
     maker: Maker,
     eps: float,
 ) -> Iterator[resume.Repeat]:
-    """Each optimizer's best final run, or else its best one. All run side by side."""
-    finite = [job for job in saved if job.run != SCOUT and saved[job].cost < math.inf]
-    finite.sort(key=lambda job: (job.run.stage == FINAL, -saved[job].cost))
-    chosen = {job.optimizer: job for job in finite}
-    futures = {name: maker.submit(job) for name, job in chosen.items()}
+    """Makes some saved runs again, side by side."""
+    futures = {job: maker.submit(job) for job in _choose(saved)}
     try:
         for name in dict.fromkeys(job.optimizer for job in saved):
             pieces = [x for job in saved if job.optimizer == name for x in files[job]]
-            pairs = {}
-            if job := chosen.get(name):
-                now = maker.wait(job, futures[name])
-                pairs = _pair(saved[job], now, options.sign)
-            yield resume.Repeat(name, pieces, pairs, eps)
+            if not (own := [job for job in futures if job.optimizer == name]):
+                yield resume.Repeat(name, pieces, {})
+            for job in own:
+                was, now = saved[job], maker.wait(job, futures[job])
+                value = options.sign * was.cost, options.sign * now.cost
+                pairs: dict[str, Any] = {"value": value}
+                if not resume.differences(*value, eps):
+                    pairs |= _changed_metrics(was, now, job, maker, eps)
+                pairs["training loss"] = was.curve, now.curve
+                yield resume.Repeat(name, pieces, pairs, eps)
     finally:
         for future in futures.values():
             future.cancel()
 
 
-def _pair(was: Record, now: Record, sign: int) -> dict[str, tuple[Any, Any]]:
-    pairs: dict[str, Any] = {"value": (sign * was.cost, sign * now.cost)}
-    for name in {**was.metrics, **now.metrics}:
-        pairs[f"metric {name!r}"] = [x.metrics.get(name, math.nan) for x in (was, now)]
-    return pairs | {"training loss": (was.curve, now.curve)}
+def _choose(saved: dict[Job, Record]) -> list[Job]:
+    """Each optimizer's best final run, or else its best one. Then more, until there are
+    three scores: two models may well share one accuracy."""
+    finite = [job for job in saved if job.run != SCOUT and saved[job].cost < math.inf]
+    finite.sort(key=lambda job: (job.run.stage == FINAL, -saved[job].cost))
+    chosen = list({job.optimizer: job for job in finite}.values())
+    # Low rates come first, since their runs are the least chaotic.
+    for job in sorted(finite, key=lambda job: job.run.rate):
+        scores = {saved[x].cost for x in chosen}
+        if len(scores) < _SCORES and saved[job].cost not in scores:
+            chosen.append(job)
+    return chosen
+
+
+def _changed_metrics(
+    was: Record, now: Record, job: Job, maker: Maker, eps: float
+) -> dict[str, tuple[Any, Any]]:
+    """Those that differ from the saved ones, and yet repeat in one more run. A metric
+    that never repeats, such as a time, shows nothing."""
+
+    def metric(record: Record, name: str) -> float:
+        return record.metrics.get(name, math.nan)
+
+    pairs = {
+        x: (metric(was, x), metric(now, x)) for x in {**was.metrics, **now.metrics}
+    }
+    if not (differing := [x for x in pairs if resume.differences(*pairs[x], eps)]):
+        return {}
+    again = maker.wait(job, maker.submit(job))
+    return {
+        f"metric {name!r}": pairs[name]
+        for name in differing
+        if np.array_equal(metric(now, name), metric(again, name), equal_nan=True)
+    }

@@ -10,7 +10,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from powergrad_optax.experiments._runs import contents
 from powergrad_optax.experiments._sweep._scalars import primitives
 from powergrad_optax.experiments._sweep.program import Arrange
-from powergrad_optax.experiments._sweep.rule import Rule, Run
+from powergrad_optax.experiments._sweep.rule import Rule, RunState
 
 _MOST_COORDINATES = 64
 
@@ -24,7 +24,7 @@ def choose_layout(rule: Rule) -> Arrange | None:
     return _along_runs
 
 
-def _along_runs(block: Run) -> Run:
+def _along_runs(block: RunState) -> RunState:
     def constrain(x: jax.Array) -> jax.Array:
         if x.ndim < 2:
             return x

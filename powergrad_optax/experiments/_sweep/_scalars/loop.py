@@ -13,7 +13,7 @@ from jax import lax
 from powergrad_optax.experiments._sweep._scalars import expressions, kernel
 from powergrad_optax.experiments._sweep._scalars.expressions import Expression
 from powergrad_optax.experiments._sweep.program import ROUND
-from powergrad_optax.experiments._sweep.rule import Rule, Run, Shared
+from powergrad_optax.experiments._sweep.rule import Rule, RunState, Shared
 
 # Each further coordinate adds about a tenth of a second of compilation.
 _MOST_COORDINATES = 4
@@ -29,7 +29,7 @@ class Scalars(NamedTuple):
     platform: str
 
     @staticmethod
-    def separated(block: Run) -> Run:
+    def separated(block: RunState) -> RunState:
         """With a column for each element, in place of each leaf in a list."""
 
         def separate(node: Any) -> Any:
@@ -40,7 +40,7 @@ class Scalars(NamedTuple):
 
         return jax.tree.map(separate, block, is_leaf=lambda x: isinstance(x, list))
 
-    def advance(self, *args: Any, one_kernel: bool = True) -> Run:
+    def advance(self, *args: Any, one_kernel: bool = True) -> RunState:
         """It is a `Loop`, for blocks that have been `separated`."""
         one_kernel &= self.platform == "cpu"
         loop = functools.partial(_advance, self, one_kernel)
@@ -61,12 +61,12 @@ def rewrite(rule: Rule, platform: str) -> Scalars | None:
 def _advance(
     rule: Scalars,
     one_kernel: bool,
-    block: Run,
+    block: RunState,
     data: Any,
     shared: Shared,
     t0: jax.Array,
     t1: jax.Array,
-) -> Run:
+) -> RunState:
     width, varies = len(block.latest.before), _find_varying(rule, block)
     axes = [0 if differs else None for differs in varies]
     expression = _share_divisions(rule.step, _dependent(rule.step, varies))
@@ -122,7 +122,7 @@ def _elements(tree: Any) -> list[jax.Array]:
     return [lax.index_in_dim(x, i, keepdims=False) for x in rows for i in range(x.size)]
 
 
-def _find_varying(rule: Scalars, block: Run) -> list[bool]:
+def _find_varying(rule: Scalars, block: RunState) -> list[bool]:
     """Which elements can come to differ between runs. A step count cannot."""
     flags = jax.tree.map(lambda _: True, block)
     varies = jax.tree.leaves(flags._replace(state=[False] * len(block.state)))

@@ -22,6 +22,7 @@ from powergrad_optax.experiments._trial.runs import (
     Job,
     Maker,
     Record,
+    Records,
     draw_seeds,
 )
 
@@ -69,8 +70,8 @@ def trial_loop(
         rivals: As in `trial`.
         seeds: As in `trial`.
         seed: Where all seeds come from.
-        checkpoint: A folder that keeps finished runs. To resume, one saved run of each
-            optimizer is made again, and the folder is refused unless they agree.
+        checkpoint: A folder that keeps finished runs. To resume, a few saved runs are
+            made again, and the folder is refused unless they agree.
         progress: As in `trial`.
         executor: Any `concurrent.futures.Executor`, such as Dask's
             `client.get_executor()`, to make runs side by side. By default they are
@@ -125,45 +126,52 @@ def trial_loop(
     )
     rates = {name: x or _options.USUAL_RATE for name, x in options.first_rates.items()}
     options = options._replace(first_rates=rates)
-    maker = _make_runs(train, options, executor, rate_in_state)
+    maker = _LoopMaker(train, options, executor, rate_in_state)
     return run_trial(options, maker).assign_attrs(evaluate="train")
 
 
-def _make_runs(
-    train: Callable[[Any, int], Any],
-    options: _options.Options,
-    executor: Executor | None,
-    rate_in_state: bool,
-) -> Maker:
-    callers = settings.capture() if executor else settings.Settings()
+class _LoopMaker(Maker):
+    def __init__(
+        self,
+        train: Callable[[Any, int], Any],
+        options: _options.Options,
+        executor: Executor | None,
+        rate_in_state: bool,
+    ) -> None:
+        self._train, self._options, self._executor = train, options, executor
+        self._rate_in_state = rate_in_state
+        self._callers = settings.capture() if executor else settings.Settings()
 
-    def seed_of(run: Run) -> int:
-        return int(draw_seeds(options.seed, run)[0]) % 2**31
-
-    def submit(job: Job) -> Future[Record]:
+    def submit(self, job: Job) -> Future[Record]:
         # One callable, so that no executor looks inside its arguments.
         task = functools.partial(
             worker.make_run,
-            train,
-            options.entries[job.optimizer].factory,
-            options._replace(entries={}),
+            self._train,
+            self._options.entries[job.optimizer].factory,
+            self._options._replace(entries={}),
             rate=job.run.rate,
-            seed=seed_of(job.run),
-            rate_in_state=rate_in_state,
-            callers=callers,
+            seed=self.seed_of(job.run),
+            rate_in_state=self._rate_in_state,
+            callers=self._callers,
             task_id=uuid.uuid4().hex,
         )
-        return _call_now(task) if executor is None else executor.submit(task)
+        return self._executor.submit(task) if self._executor else _call_now(task)
 
-    def describe(job: Job) -> str:
+    def describe(self, job: Job) -> str:
         return (
             f"trial_loop was running {job.optimizer!r} at the rate {job.run.rate} with"
-            f" the seed {seed_of(job.run)}. If that run diverged, let train return NaN."
+            f" the seed {self.seed_of(job.run)}. If that run diverged, let train return"
+            " NaN."
         )
 
-    identity = Identity({"function": "trial_loop"}, evidence={})
-    clues = Clues(hint=rate_state.HINT if rate_in_state else "")
-    return Maker(submit, describe, seed_of, lambda: identity, lambda _: clues)
+    def seed_of(self, run: Run) -> int:
+        return int(draw_seeds(self._options.seed, run)[0]) % 2**31
+
+    def identify(self) -> Identity:
+        return Identity({"function": "trial_loop"}, evidence={})
+
+    def find_clues(self, records: dict[str, Records]) -> Clues:
+        return Clues(hint=rate_state.HINT if self._rate_in_state else "")
 
 
 def _call_now(task: Callable[[], Record]) -> Future[Record]:

@@ -1,13 +1,11 @@
 """An optimizer that reads its peak rate from its state, so that runs share programs."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-
-from powergrad_optax._orbit import RateState
 
 _NEEDS_A_NUMBER = (
     "With rate_in_state=True, the schedule and the factory must take a traced rate and"
@@ -20,6 +18,16 @@ HINT = (
     "With rate_in_state=True the rate is part of the optimizer's state, so a loop must"
     " reset that state with tx.init, and not with zeros."
 )
+
+
+class RateState(NamedTuple):
+    rate: jax.Array
+    inner_state: optax.OptState
+
+    @property
+    def opt_state(self) -> optax.OptState:
+        """This name tells `eval_params` that the update is passed on."""
+        return self.inner_state
 
 
 def with_rate_in_state(build: Callable[[Any], Any], rate: float) -> Any:

@@ -2,25 +2,18 @@
 
 import functools
 import os
-import queue
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future
 from typing import Any
 
 import optax
 import xarray as xr
 from jax.sharding import Mesh
 
-from powergrad_optax.experiments._judge.search import Run
-from powergrad_optax.experiments._runs import contents, devices, evidence
-from powergrad_optax.experiments._runs.threads import Pool, thread_pool
+from powergrad_optax.experiments._runs import contents, devices
+from powergrad_optax.experiments._runs.threads import thread_pool
 from powergrad_optax.experiments._trial.driver import run_trial
-from powergrad_optax.experiments._trial.from_loss import (
-    batches,
-    clues,
-    schedules,
-    scout,
-)
+from powergrad_optax.experiments._trial.from_loss import batches
+from powergrad_optax.experiments._trial.from_loss.maker import LossMaker
 from powergrad_optax.experiments._trial.from_loss.problem import (
     Problem,
     Traced,
@@ -29,16 +22,6 @@ from powergrad_optax.experiments._trial.from_loss.problem import (
 from powergrad_optax.experiments._trial.from_loss.training import Trainer
 from powergrad_optax.experiments._trial.optimizers import Factory
 from powergrad_optax.experiments._trial.options import read_options, require_function
-from powergrad_optax.experiments._trial.runs import (
-    SCOUT,
-    Clues,
-    Identity,
-    Job,
-    Maker,
-    Record,
-    Records,
-    draw_seeds,
-)
 
 
 def trial(
@@ -88,8 +71,8 @@ def trial(
             `factory(learning_rate=schedule)`. The first is the baseline. One bare
             factory is compared with itself behind the power, with H = 0.5, 0.75 and
             1.2. By default: Adam, Adam with b2 = 0.99, and `h_adam` with those H.
-            A bare `h_muon` or `h_soap` is compared with Adam, at H = 0, -0.25 and
-            -0.5.
+            `h_muon` or `h_soap`, bare or as a `functools.partial` with `matrices`, is
+            compared with Adam, at H = 0, -0.25 and -0.5.
         schedule: `schedule(rate, steps)` returns an Optax schedule. By default it
             rises from 0 over a twentieth of the steps, and falls linearly to 0.
         seeds: How many fresh seeds run at each final rate; from 2 to 10,000.
@@ -112,8 +95,8 @@ def trial(
             default optimizers get Adam with b1 = b2 = 0.95, and NAdam on the
             normalised gradient. A bare factory gets itself on that gradient.
         trust_checkpoint: Whether to use saved runs without making any again. By
-            default, one of each optimizer is repeated after an upgrade or if a function
-            has a host callback, and the folder is refused unless they agree.
+            default, a few are repeated after an upgrade or if a function has a host
+            callback, and the folder is refused unless they agree.
 
     Returns:
         A dataset with each optimizer's `learning_rate`, its `value` for each seed
@@ -164,78 +147,9 @@ def trial(
     with devices.placed(workers):
         trainers = _assign_devices(problem, traced, workers)
         with thread_pool(workers, len(trainers), 0, progress=False) as pool:
-            result = run_trial(options, _make_runs(trainers, workers, pool))
+            result = run_trial(options, LossMaker(trainers, workers, pool))
     quantity = "training loss" if evaluate is None else "evaluate"
     return result.assign_attrs(evaluate=quantity, batch_size=batch_size or rows)
-
-
-def _make_runs(trainers: list[Trainer], workers: devices.Workers, pool: Pool) -> Maker:
-    first = trainers[0]
-    problem, traced, options = first.problem, first.traced, first.problem.options
-    idle: queue.SimpleQueue[Trainer] = queue.SimpleQueue()
-    for trainer in trainers:
-        idle.put(trainer)
-
-    def prepare(optimizer: str) -> None:
-        """Compiles its programs side by side, and not as each is needed."""
-        parts = *traced.optimizers[optimizer], traced.evaluate, traced.metrics
-        for trainer in trainers:
-            for compile_ in trainer.lower(traced.init, *parts):
-                pool.submit(compile_)
-
-    def make(job: Job) -> Record:
-        trainer = idle.get()
-        try:
-            return trainer.make(job, pool.report)
-        finally:
-            idle.put(trainer)
-
-    def submit(job: Job) -> Future[Record]:
-        prepare(job.optimizer)
-        return pool.submit(make, job)
-
-    def seed_of(run: Run) -> int:
-        return int(draw_seeds(options.seed, run)[0])
-
-    def find_clues(records: dict[str, Records]) -> Clues:
-        for name in records if at_start.idle_leaves else ():
-            first.lower(*traced.optimizers[name])
-        return clues.after_training(at_start, first, records, pool.report)
-
-    with devices.together(workers):
-        for compile_ in first.lower(traced.init, traced.gradient, traced.evaluate):
-            pool.submit(compile_)
-        looking = pool.submit(clues.at_start, first)
-        prepare(next(iter(options.entries)))
-        schedules.require_ends(options, traced)
-        at_start = looking.result()
-    identify = functools.partial(_identify, problem, traced, workers.platform)
-    return Maker(submit, _describe, seed_of, identify, find_clues, workers)
-
-
-def _identify(problem: Problem, traced: Traced, platform: str) -> Identity:
-    shapes = (f"{x.dtype}{x.shape}" for x in traced.init.result.trained)
-    settings = {
-        "function": "trial",
-        "batch_size": problem.batch_size,
-        "metrics": traced.metric_names,
-        "parameters": evidence.digest(*shapes),
-    }
-    functions = {
-        "init": [traced.init],
-        "the loss": [traced.gradient],
-        "evaluate": [traced.evaluate],
-        "metrics": [traced.metrics],
-    } | {f"optimizers[{k!r}] or the schedule": x for k, x in traced.optimizers.items()}
-    found = {"the trial": evidence.of_data(problem.data)}
-    for name, parts in functions.items():
-        found[name] = evidence.of_traces(filter(None, parts), platform)
-    # A schedule that runs on the host is known only by its values.
-    rates = (
-        evidence.digest_array(traced.rate(scout.rate_at(x))) for x in scout.DECADES
-    )
-    found["the schedule"] = evidence.of_data(()) | {"code": evidence.digest(*rates)}
-    return Identity(settings, found, platform, traced.eps)
 
 
 def _assign_devices(
@@ -250,8 +164,3 @@ def _assign_devices(
         for device in workers.devices[:count]
     ]
     return [trainers[i % len(trainers)] for i in range(count)]
-
-
-def _describe(job: Job) -> str:
-    where = "in its first steps" if job.run == SCOUT else f"at the rate {job.run.rate}"
-    return f"trial was running {job.optimizer!r} {where}."

@@ -19,6 +19,20 @@ class Arrays(NamedTuple):
     carried: list[Any]
 
 
+class AlteredError(ValueError):
+    """The loss has changed a plain attribute of an NNX model, or added to it."""
+
+    def __init__(self, graph: Any) -> None:
+        super().__init__(
+            "The loss goes on changing a plain attribute of the model, reads it before"
+            " it sets it, or adds to the model, as sow does. trial carries only the"
+            " arrays that init made from step to step. Make the change in init, keep"
+            " what changes in an nnx.Variable, remove what is sown with nnx.pop, or use"
+            " trial_loop."
+        )
+        self.graph = graph  # What the loss has left, or None if it holds new arrays.
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
@@ -48,15 +62,10 @@ class Model:
         if self.graph is None:
             now = _by_path(built)
             return arrays._replace(carried=[now[path] for path in self.places.carried])
-        if self._is_altered(built):
-            raise ValueError(
-                "The loss changes a plain attribute of the model, as train() and eval()"
-                " may, or adds to it, as sow does. trial carries only the arrays that"
-                " init made from step to step. Make the change in init, keep what"
-                " changes in an nnx.Variable, remove what is sown with nnx.pop, or use"
-                " trial_loop."
-            )
-        now = _by_path(_nnx().split(built)[1])
+        graph, state = _nnx().split(built)
+        now = _by_path(state)
+        if self._is_altered(graph):
+            raise AlteredError(graph if now.keys() == self.leaves.keys() else None)
         is_array = {*self.places.trained, *self.places.carried}
         for path, leaf in self.leaves.items():
             if path not in now or (path not in is_array and now[path] is not leaf):
@@ -67,9 +76,9 @@ class Model:
                 )
         return Arrays(*([now[path] for path in paths] for paths in self.places))
 
-    def _is_altered(self, built: Any) -> bool:
+    def _is_altered(self, graph: Any) -> bool:
         try:
-            return _nnx().graphdef(built) != self.graph
+            return graph != self.graph
         except (TypeError, ValueError):  # An attribute has become an array.
             return True
 

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -10,12 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from powergrad_optax.experiments._runs import states, traces
+from powergrad_optax.experiments._runs import evidence, states, traces
 from powergrad_optax.experiments._runs.programs import exportable
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial.from_loss import batches as _batches
 from powergrad_optax.experiments._trial.from_loss import updates as _updates
-from powergrad_optax.experiments._trial.from_loss.model import Arrays, Model, split
+from powergrad_optax.experiments._trial.from_loss.model import (
+    AlteredError,
+    Arrays,
+    Model,
+    split,
+)
 from powergrad_optax.experiments._trial.from_loss.updates import Optimizer
 from powergrad_optax.experiments._trial.options import Options
 
@@ -76,9 +82,13 @@ def trace_problem(problem: Problem) -> Traced:
     with _blame("init(key)"):
         fresh = traces.trace(lambda s: split(problem.init(jax.random.key(s))), _SEED)
     model, arrays = fresh.result
-    loss = functools.partial(_loss, problem, model)
     with _blame("loss(params, batch, key)"):
-        gradient = states.trace_step(functools.partial(_gradient, loss), arrays, where)
+        try:
+            gradient = _trace_gradient(problem, model, arrays, where)
+        except AlteredError as error:
+            model = _settle(problem, model, arrays, where, error)
+            gradient = _trace_gradient(problem, model, arrays, where)
+    loss = functools.partial(_loss, problem, model)
     arrays, (value, _) = gradient.result
     init = traces.trace(lambda s: states.cast(traces.call(fresh, s)[1], arrays), _SEED)
     with _blame("evaluate(params)"):
@@ -111,15 +121,43 @@ def trace_problem(problem: Problem) -> Traced:
     )
 
 
+def _trace_gradient(
+    problem: Problem, model: Model, arrays: Arrays, where: Where
+) -> Trace:
+    loss = functools.partial(_loss, problem, model)
+    return states.trace_step(functools.partial(_gradient, loss), arrays, where)
+
+
+def _settle(
+    problem: Problem, model: Model, arrays: Arrays, where: Where, error: AlteredError
+) -> Model:
+    """The model as the loss leaves it, say after `model.train()`. It may stand for the
+    first one too, if the loss computes the same from both."""
+
+    def digest(model: Model) -> str:
+        def value(arrays: Arrays, where: Where) -> jax.Array:
+            return _value(problem, model.build(arrays), where)
+
+        return evidence.of_traces([traces.trace(value, arrays, where)], "cpu")["code"]
+
+    settled = dataclasses.replace(model, graph=error.graph)
+    if error.graph is None or digest(settled) != digest(model):
+        raise error
+    return settled
+
+
 def _loss(
     problem: Problem, model: Model, arrays: Arrays, where: Where
 ) -> tuple[jax.Array, Arrays]:
     """With the arrays as the forward pass has left them."""
+    params = model.build(arrays)
+    return _value(problem, params, where), model.read(params, arrays)
+
+
+def _value(problem: Problem, params: Any, where: Where) -> jax.Array:
     batch = _batches.take(where.data, where.rows) if problem.batch_size else where.data
     key = jax.random.fold_in(jax.random.key(where.seed), where.t)
-    params = model.build(arrays)
-    value = _scalar("loss", problem.loss(params, batch, key), jnp.floating)
-    return value, model.read(params, arrays)
+    return _scalar("loss", problem.loss(params, batch, key), jnp.floating)
 
 
 def _gradient(

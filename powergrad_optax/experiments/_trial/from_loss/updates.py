@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import optax
 
+from powergrad_optax import eval_params
 from powergrad_optax.experiments._runs import states, traces
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial.from_loss.model import Arrays, Model
@@ -82,5 +83,5 @@ def _point(
 ) -> list[jax.Array] | None:
     """Where the optimizer means its parameters to be evaluated, if elsewhere."""
     params = model.structure.unflatten(trained)
-    point = jax.tree.leaves(states.point_to_evaluate(state, params))
+    point = jax.tree.leaves(eval_params(state, params))
     return None if all(a is b for a, b in zip(point, trained, strict=True)) else point

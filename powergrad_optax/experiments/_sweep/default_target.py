@@ -1,4 +1,5 @@
-"""The default target suits an objective whose lowest value is 0. This refuses others.
+"""The default target suits an objective that falls from well above it to a minimum of
+0. This refuses others: those that start below it, and those that go below 0.
 
 A run stops as soon as it passes the target, so with short steps it never shows a
 negative value. We therefore also look downhill from where it stopped.
@@ -15,23 +16,18 @@ import numpy as np
 
 from powergrad_optax.experiments._runs import programs, traces
 from powergrad_optax.experiments._sweep import program, signs
+from powergrad_optax.experiments._sweep.engine import run_rows
 from powergrad_optax.experiments._sweep.objective import value_dtype
 from powergrad_optax.experiments._sweep.plan import Plan, block_width
+from powergrad_optax.experiments._sweep.request import DEFAULT_TARGET
 
-
-class _Default(float):
-    """It differs from the same number given by the user, which is trusted."""
-
-
-DEFAULT_TARGET = _Default(1e-4)
+_ENOUGH_STARTS = 10  # A few may well be chosen near the minimum.
 # We go as far as the slope would need to reach this value, in strides that double.
 _AIM, _MOST_STRIDES = -1e-3, 64
 
 
-class BelowZeroError(ValueError):
-    @property
-    def finding(self) -> str:
-        return str(self).splitlines()[0]
+class DefaultTargetError(ValueError):
+    """Its first line says what was found, and its second what to do."""
 
 
 class Probe(NamedTuple):
@@ -39,15 +35,39 @@ class Probe(NamedTuple):
     value_and_slope: Callable[[np.ndarray], Any]
 
 
-def needs_check(plan: Plan) -> bool:
+def require_room_to_fall(plan: Plan) -> None:
+    """Looks at the starts, by runs of no steps. They need no program of their own."""
+    request = plan.request
+    if request.starts < _ENOUGH_STARTS:
+        return
+    still = request._replace(
+        steps=0, record_at=request.record_at[:0], record_paths=False
+    )
+    # In parts, since each run holds its optimizer's state.
+    rows, size = np.arange(request.starts), plan.chunk_size
+    parts = (
+        run_rows(plan._replace(request=still), rows[i : i + size]) for i in rows[::size]
+    )
+    values = np.concatenate([part["final_value"] for part in parts])
+    require_above(values)
+    if 2 * (count := np.sum(values < DEFAULT_TARGET)) >= request.starts:
+        raise DefaultTargetError(
+            f"{count:,} of the {request.starts:,} starts are already below the default"
+            " target of 1e-4, so their runs would count as converged without a step.\n"
+            "Pass a target that suits the objective's units, or target=None to run"
+            " every step. To keep this one, pass target=1e-4."
+        )
+
+
+def may_fall_below_zero(plan: Plan) -> bool:
     jaxpr = plan.objective.value_and_grad.jaxpr
-    return plan.problem.settings.checks_floor and not signs.is_never_negative(jaxpr)
+    return plan.request.checks_target and not signs.is_never_negative(jaxpr)
 
 
 def require_above(values: Any) -> None:
     lowest = np.fmin.reduce(values, axis=None, initial=np.inf)
     if lowest < -DEFAULT_TARGET:
-        raise BelowZeroError(
+        raise DefaultTargetError(
             f"The objective falls to {lowest:.3g}, but the default target of 1e-4 suits"
             " a minimum of 0, so runs could count as converged far from a minimum.\n"
             "Pass a target just above its lowest value, or target=None to run every"
@@ -97,7 +117,7 @@ def _evaluate(probe: Probe, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def compile_probe(plan: Plan) -> Probe:
-    traced, dtype = plan.objective.value_and_grad, value_dtype(plan.problem.points)
+    traced, dtype = plan.objective.value_and_grad, value_dtype(plan.request.points)
     like = jax.tree.leaves(traced.arguments[0])
     ends = np.cumsum([x.size for x in like])
 

@@ -32,9 +32,6 @@ WRAPPERS = {
         optax.masked(tx, {"w": True, "b": False}),
         optax.masked(tx, {"w": False, "b": True}),
     ),
-    "conditionally_transform": lambda tx: optax.conditionally_transform(
-        tx, lambda n: n >= 0
-    ),
     "split_real_and_imaginary": optax.contrib.split_real_and_imaginary,
     "flatten in partition": lambda tx: optax.partition(
         {0: optax.flatten(tx), 1: optax.flatten(tx)}, {"w": 0, "b": 1}
@@ -296,3 +293,45 @@ def test_a_pure_nnx_dict_and_a_train_state_are_read():
     train = TrainState.create(apply_fn=None, params=params, tx=tx)
     train = train.apply_gradients(grads=params)
     assert_close(*(pg.eval_params(x, params) for x in (train, train.opt_state)))
+
+
+def test_conditionally_mask_is_read_and_conditionally_transform_is_refused():
+    masked, passed = (
+        walk(wrap(TRACKED, lambda n: n < 2), some_params(), steps)[::-1]
+        for wrap, steps in [
+            (optax.conditionally_mask, 2),
+            (optax.conditionally_transform, 3),
+        ]
+    )
+    assert_close(
+        all_readings(*masked), all_readings(*walk(TRACKED, some_params(), 2)[::-1])
+    )
+    # As a dict, it has the keys of the other.
+    for copy, read in itertools.product(COPIES, [pg.eval_params, pg.orbit_midpoint]):
+        with pytest.raises(ValueError, match="wrapper"):
+            read(copy(passed[0]), passed[1])
+
+
+FREE = optax.contrib.schedule_free(optax.sgd(0.1), 0.1, b1=0.8)
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_a_schedule_free_optimizer_gives_its_average(wrapper):
+    plain, state = walk(FREE, some_params())
+    want = optax.contrib.schedule_free_eval_params(state, plain)
+    assert not np.allclose(want["w"], plain["w"], rtol=0.01)
+    params, state = walk(WRAPPERS[wrapper](FREE), some_params())
+    for copy in COPIES:
+        assert_close(pg.eval_params(copy(state), params), want)
+
+
+def test_the_average_of_an_nnx_optimizer():
+    model = nnx.Linear(2, 3, rngs=nnx.Rngs(0))
+    want = optax.contrib.schedule_free_eval_params(*walk(FREE, nnx.state(model))[::-1])
+    optimizer = nnx.Optimizer(model, FREE, wrt=nnx.Param)
+    for _ in range(3):
+        optimizer.update(model, optax.tree.scale(2, nnx.state(model)))
+    whole = nnx.state(optimizer)
+    for state in optimizer, optimizer.opt_state, whole, nnx.to_pure_dict(whole):
+        got = pg.eval_params(state, nnx.state(model))
+        assert_close(jax.tree.leaves(got), jax.tree.leaves(want))

@@ -222,3 +222,58 @@ def test_a_thousand_rules_on_billions_of_parameters():
     rules = {f"^{i}$": Axes(1, 0) for i in range(1000)}
     axes = pg.find_matrices(apply, params, shaped((4096,)), rules=rules)(params)
     assert axes == [(1, 0)] * 1000 + [None]
+
+
+def test_it_may_close_over_tracers():
+    def find(gain):
+        def apply(p, x):
+            return gain * (x @ p["a"].T) @ p["b"]
+
+        params = shaped({"a": (8, 6), "b": (8, 5)})
+        assert pg.find_matrices(apply, params, shaped((6,)))(params) == {
+            "a": (1, 0),
+            "b": None,
+        }
+
+    jax.jit(find)(jnp.ones(8))
+
+
+@pytest.mark.usefixtures("jax_settings")
+@pytest.mark.parametrize("flag", ["remat3", "scan3", "custom_vjp3", "custom_jvp3"])
+def test_it_reads_through_jax_s_high_level_primitives(flag):
+    if f"jax_{flag}" not in jax.config.values:
+        pytest.skip("This JAX does not have it.")
+    jax.config.update(f"jax_{flag}", True)
+
+    @jax.custom_vjp
+    def dense(x, w):
+        return x @ w
+
+    dense.defvjp(lambda x, w: (x @ w, None), lambda _, g: (None, None))
+
+    def apply(p, x):
+        layer = jax.checkpoint(lambda x, w: (dense(x, jax.nn.relu(w)), None))
+        x = jax.lax.scan(layer, x, p["layers"])[0]
+        members = jax.vmap(lambda w: layer(x, w)[0])(p["members"])
+        return members @ p["head"]
+
+    params = shaped({"layers": (3, 8, 8), "members": (2, 8, 6), "head": (6, 5)})
+    found = pg.find_matrices(apply, params, shaped((4, 8)))(params)
+    assert found == {"layers": (1, 2), "members": (1, 2), "head": None}
+
+
+@pytest.mark.skipif(not hasattr(nnx, "var_defaults"), reason="This Flax lacks them.")
+def test_it_reads_nnx_s_hijax_variables():
+    def build():
+        rngs = nnx.Rngs(0)
+        return nnx.Sequential(*(nnx.Linear(8, 8, rngs=rngs) for _ in range(2)))
+
+    with nnx.var_defaults(hijax=True):
+        model = build()
+        matrices = pg.find_matrices(call, model, jnp.ones(8))
+        assert by_name(matrices(nnx.state(model))) == {"layers/0": (0, 1)}
+        optimizer = nnx.Optimizer(
+            model, pg.h_muon(0.1, matrices=matrices), wrt=nnx.Param
+        )
+        assert len(jax.tree.leaves(optax.tree.get(optimizer.opt_state, "trace"))) == 1
+    assert by_name(matrices(nnx.state(build()))) == {"layers/0": (0, 1)}

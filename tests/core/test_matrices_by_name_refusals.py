@@ -153,3 +153,23 @@ def test_the_table_never_raises_for_a_leaf_that_needs_a_rule():
     assert a.endswith("5 matrices of 4 × 4 (your rule)") and "needs a rule" in b
     assert "50.0% are in matrices and 0.0% go to Adam" in shares
     assert "find_matrices" in advice
+
+
+@pytest.mark.parametrize("weight", ["w", "weight"])
+def test_dense_layers_that_are_called_conv_are_not_depthwise(weight):
+    def network(layer):
+        return shaped({"conv1": layer, "conv2": layer})
+
+    assert pg.matrix_axes(network({weight: (8, 8), "b": (8,)}))["conv2"][weight]
+    with pytest.raises(ValueError, match="depthwise"):
+        pg.matrix_axes(network({weight: (8, 8)}))
+    with pytest.raises(ValueError, match="depthwise"):
+        pg.matrix_axes(network({"kernel": (4, 1, 8), "bias": (8,)}))
+
+
+def test_a_doubt_names_the_leaf_that_raises_it():
+    with pytest.raises(
+        ValueError, match=r"mix.*since cube has the same first"
+    ) as error:
+        pg.matrix_axes(shaped({"mix": (8, 16), "cube": (8, 5, 6)}))
+    assert "scanned" not in str(error.value)

@@ -2,7 +2,7 @@
 
 `fixtures/states` holds a run of each optimizer after three steps, and its parameters
 after three more. Every release must open them: add new ones, never rewrite them.
-`python -m tests.core.test_checkpoints` writes those that are missing.
+`python -m tests.core.test_stored_states` writes those that are missing.
 """
 
 import pickle

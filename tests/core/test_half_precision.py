@@ -1,10 +1,8 @@
-"""Half precision loses no steps, and a weight decay may follow a schedule."""
+"""Half precision loses no steps."""
 
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -74,19 +72,3 @@ def test_a_knob_in_half_precision_is_refused(name, knob):
     for call in build, jax.jit(build):
         with pytest.raises(ValueError, match=f"^{knob} .*hyperparam_dtype"):
             call(jnp.bfloat16(0.5))
-
-
-@pytest.mark.parametrize("name", AFTER_MOMENTUM)
-def test_weight_decay_may_be_a_schedule(name):
-    tx = getattr(pg, name)(0.1, weight_decay=optax.linear_schedule(0.4, 0, 2))
-    params, update = layer_params()["w"], jax.jit(tx.update)
-    state = tx.init(params)
-    for decay in 0.4, 0.2, 0:
-        updates, state = update(0 * params, state, params)
-        assert_allclose(updates, -0.1 * decay * params, atol=1e-7)
-
-
-def test_a_small_decay_of_float16_parameters_does_not_underflow():
-    tx, params = pg.power_step(1e4, weight_decay=1e-8), np.ones(2, np.float16)
-    updates, _ = tx.update(0 * params, tx.init(params), params)
-    assert_allclose(updates, -1e-4, rtol=1e-2)

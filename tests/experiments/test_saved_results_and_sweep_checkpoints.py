@@ -23,7 +23,7 @@ import xarray as xr
 import powergrad_optax as pg
 from powergrad_optax import experiments
 from powergrad_optax.experiments._runs import checkpoints
-from powergrad_optax.experiments._sweep import chunks
+from powergrad_optax.experiments._sweep import chunks, saved_chunks
 from tests.experiments.common import (
     BEALE,
     assert_same_runs,
@@ -420,3 +420,32 @@ def test_foreign_and_damaged_folders_are_refused(tmp_path):
     refused(folder, "later release")
     (folder / "sweep.json").write_text("{")
     refused(folder, "damaged")
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_saving_keeps_a_link_and_a_mode(tmp_path, mode):
+    (tmp_path / "elsewhere").mkdir()
+    real, link, result = tmp_path / "elsewhere/a", tmp_path / "b.nc", small_sweep()
+    link.symlink_to("elsewhere/a")
+    experiments.save(result, link)
+    real.chmod(mode)
+    for count, path in enumerate([link, real], 1):
+        experiments.save(result.isel(start=slice(count)), path)
+        assert link.is_symlink() and experiments.load(link).sizes["start"] == count
+        assert real.stat().st_mode & 0o777 == mode
+    assert list(real.parent.iterdir()) == [real]
+
+
+def test_on_another_kind_of_device_saved_runs_are_made_again(tmp_path, monkeypatch):
+    def refuse(*args):
+        raise RuntimeError("made again")
+
+    small_sweep(checkpoint=tmp_path)
+    monkeypatch.setattr(saved_chunks, "run_rows", refuse)
+    small_sweep(checkpoint=tmp_path)
+    manifest = json.loads((tmp_path / "sweep.json").read_text())
+    assert manifest["environment"]["device"] == jax.devices()[0].device_kind
+    manifest["environment"]["device"] = "NVIDIA A100"
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+    with pytest.raises(RuntimeError, match="made again"):
+        small_sweep(checkpoint=tmp_path)
