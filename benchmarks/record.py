@@ -19,7 +19,8 @@ import powergrad_optax as pg
 from benchmarks import timing
 from powergrad_optax.experiments._trial.optimizers import default_schedule
 from studies.lownoise import workloads
-from studies.lownoise.models import Workload, glorot, mlp, standardise
+from studies.lownoise.models import glorot, mlp, standardise
+from studies.runner import Workload
 
 FOLDER = Path(__file__).with_name("recordings")
 STEPS, SEEDS = 300, 48
@@ -46,8 +47,9 @@ def classifier() -> Workload:
     return Workload(
         lambda params, _, key: log_loss(params, jax.random.randint(key, 32, 0, 1400)),
         glorot(64, 32, 10),
-        None,
-        lambda params: log_loss(params, slice(1400, None)),
+        STEPS,
+        data=None,
+        evaluate=lambda params: log_loss(params, slice(1400, None)),
     )
 
 
@@ -59,7 +61,7 @@ def density() -> Workload:
         mean, log_width = mlp(params, x[:, :3]).T
         return jnp.mean(log_width + ((x[:, 3] - mean) * jnp.exp(-log_width)) ** 2 / 2)
 
-    return Workload(loss, glorot(3, 16, 2), x)
+    return Workload(loss, glorot(3, 16, 2), STEPS, x)
 
 
 MODELS = {
@@ -68,6 +70,17 @@ MODELS = {
     "ode": workloads.ode,
     "table": workloads.table,
 }
+
+
+def draw_layers(model: Workload, key: jax.Array) -> Any:
+    """As `glorot`, but the recordings' seeds also spend a row of draws on each bias."""
+    shapes = [kernel.shape for kernel, _ in jax.eval_shape(model.init, key)]
+    ends = np.cumsum([(m + 1) * n for m, n in shapes])
+    parts = jnp.split(jax.random.uniform(key, (ends[-1],), minval=-1), ends[:-1])
+    return [
+        ((6 / (m + n)) ** 0.5 * x[: m * n].reshape(m, n), jnp.zeros(n))
+        for x, (m, n) in zip(parts, shapes, strict=True)
+    ]
 
 
 def train(model: Workload, factory: Callable[..., Any], rate: Any, seed: Any) -> Any:
@@ -80,7 +93,7 @@ def train(model: Workload, factory: Callable[..., Any], rate: Any, seed: Any) ->
         updates, state = tx.update(grads, state, params)
         return (optax.apply_updates(params, updates), state), None
 
-    params = model.init(first)
+    params = draw_layers(model, first)
     keys = jax.random.split(rest, STEPS)
     (params, _), _ = jax.lax.scan(step, (params, tx.init(params)), keys)
     if model.evaluate is None:

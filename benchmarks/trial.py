@@ -168,7 +168,7 @@ def with_loop(steps: int, rate_in_state: bool, cache: str) -> None:
     result = experiments.trial_loop(
         train,
         steps,
-        optimizers={"adam": optax.adam, "h-muon": pg.h_muon},
+        optimizers={"adam": optax.adam, "h-muon": transformer.OPTIMIZERS["h_muon"][0]},
         learning_rate=0.01,
         rate_in_state=rate_in_state,
         progress=False,

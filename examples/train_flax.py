@@ -25,16 +25,6 @@ import powergrad_optax as pg
 STEPS, CHUNK = 2000, 50
 # By default a GPU rounds a product's operands to 11 bits, which spoils a close fit.
 PRECISION = "highest"
-# Each has the peak learning rate that `experiments.trial` found best for it.
-OPTIMIZERS = {
-    "Adam": (optax.adam, 0.0454),
-    "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0273),
-    "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0391),
-    "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0364),
-    "h_muon": (pg.h_muon, 0.0406),
-    "h_soap, H=0": (functools.partial(pg.h_soap, H=0), 0.0326),
-    "h_soap": (pg.h_soap, 0.0212),
-}
 
 # The equation is u'' + 4u' + 404u = 0, with u = 1 and u' = 0 at the start.
 POINTS = np.linspace(0, 1, 64, dtype=np.float32)[:, None]
@@ -56,6 +46,21 @@ class Network(nnx.Module):
         for layer in self.hidden:
             x = jnp.tanh(layer(x))
         return self.output(x)
+
+
+MATRICES = pg.find_matrices(
+    lambda model, t: model(t), nnx.eval_shape(lambda: Network(0)), POINTS
+)
+# Each has the peak learning rate that `experiments.trial` found best for it.
+OPTIMIZERS = {
+    "Adam": (optax.adam, 0.0454),
+    "Adam, b2=0.99": (functools.partial(optax.adam, b2=0.99), 0.0273),
+    "Adam, b1=b2=0.95": (functools.partial(optax.adam, b1=0.95, b2=0.95), 0.0391),
+    "h_adam, H=0.75": (functools.partial(pg.h_adam, H=0.75), 0.0364),
+    "h_muon": (functools.partial(pg.h_muon, matrices=MATRICES), 0.0406),
+    "h_soap, H=0": (functools.partial(pg.h_soap, H=0), 0.0326),
+    "h_soap": (pg.h_soap, 0.0212),
+}
 
 
 def loss(model: Network) -> jax.Array:

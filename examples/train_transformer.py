@@ -22,24 +22,6 @@ import powergrad_optax as pg
 WIDTH, HEADS, BLOCKS, CONTEXT, BATCH = 64, 4, 2, 32, 16
 
 
-def muon_on_our_axes(learning_rate: optax.Schedule) -> optax.GradientTransformation:
-    """It shows how much comes from finding the right leaves."""
-    axes = pg.matrix_axes(jax.eval_shape(init, jax.random.key(0)))
-    return optax.contrib.muon(
-        learning_rate, muon_weight_dimension_numbers=axes, consistent_rms=0.2
-    )
-
-
-# Each has its steps, and the peak learning rate that `--tune` found best for it.
-OPTIMIZERS: dict[str, tuple[Callable[..., Any], int, float]] = {
-    "NAdamW": (optax.nadamw, 900, 0.00832),
-    "Optax's Muon": (optax.contrib.muon, 600, 0.0115),
-    "Optax's Muon, our axes": (muon_on_our_axes, 600, 0.0128),
-    "h_muon, H=0": (functools.partial(pg.h_muon, H=0), 600, 0.0132),
-    "h_muon": (pg.h_muon, 600, 0.0197),
-}
-
-
 class Transformer(nn.Module):
     @nn.compact
     def __call__(self, tokens: jax.Array) -> jax.Array:
@@ -54,6 +36,30 @@ class Transformer(nn.Module):
 
 def init(key: jax.Array) -> Any:
     return Transformer().init(key, jnp.zeros((1, CONTEXT), int))
+
+
+MATRICES = pg.find_matrices(
+    Transformer().apply,
+    jax.eval_shape(init, jax.random.key(0)),
+    np.zeros((1, CONTEXT), int),
+)
+
+
+def muon_on_our_axes(learning_rate: optax.Schedule) -> optax.GradientTransformation:
+    """It shows how much comes from finding the right leaves."""
+    return optax.contrib.muon(
+        learning_rate, muon_weight_dimension_numbers=MATRICES, consistent_rms=0.2
+    )
+
+
+# Each has its steps, and the peak learning rate that `--tune` found best for it.
+OPTIMIZERS: dict[str, tuple[Callable[..., Any], int, float]] = {
+    "NAdamW": (optax.nadamw, 900, 0.00832),
+    "Optax's Muon": (optax.contrib.muon, 600, 0.0115),
+    "Optax's Muon, our axes": (muon_on_our_axes, 600, 0.0128),
+    "h_muon, H=0": (functools.partial(pg.h_muon, H=0, matrices=MATRICES), 600, 0.0132),
+    "h_muon": (functools.partial(pg.h_muon, matrices=MATRICES), 600, 0.0197),
+}
 
 
 def loss(params: Any, windows: Any) -> jax.Array:

@@ -20,7 +20,7 @@ _MEMORY = 50
 
 def measure(workload: Workload, budgets: Sequence[int], seeds: int) -> list[Row]:
     """A row for each budget, with the value at the lowest loss met within it."""
-    loss, init, _, data, _, evaluate, _ = workload
+    loss, init, _, data, _, evaluate, *_ = workload
     starts = [jax.jit(init)(jax.random.key(seed)) for seed in range(seeds)]
     with jax.enable_x64(True):
         starts, data = jax.tree.map(lambda x: np.asarray(x, float), (starts, data))

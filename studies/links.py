@@ -6,8 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-import powergrad_optax as pg
-
 Transformation = optax.GradientTransformation
 Factory = Callable[..., Transformation]
 
@@ -28,6 +26,7 @@ def normalise() -> Transformation:
 
 def muon(
     learning_rate: optax.Schedule,
+    matrices: Any,
     momentum: Any = 0.95,
     weight_decay: Any = 0.0,
     adam_scale: Any = 1.0,
@@ -35,10 +34,10 @@ def muon(
     ns_steps: int = 5,
     decay_all: bool = True,
 ) -> Transformation:
-    """Optax's Muon on the matrices that `h_muon` finds, with steps of Adam's size."""
+    """Optax's Muon on the matrices that `h_muon` gets, with steps of Adam's size."""
 
     def build(params: optax.Params) -> Transformation:
-        axes = pg.matrix_axes(params)
+        axes = matrices(params)
         return optax.contrib.muon(
             learning_rate,
             beta=momentum,

@@ -28,7 +28,7 @@ _LISTS = {"values": float, "better_than": str, "worse_than": str}
 
 
 class Workload(NamedTuple):
-    """The arguments of `trial`."""
+    """The arguments of `trial`, and the `matrices` to give `h_muon`."""
 
     loss: Callable[[Any, Any, Any], Any]
     init: Callable[[Any], Any]
@@ -37,6 +37,7 @@ class Workload(NamedTuple):
     batch_size: int | None = None
     evaluate: Callable[[Any], Any] | None = None
     metrics: Callable[[Any], dict[str, Any]] | None = None
+    matrices: Any = None
 
 
 class Study(NamedTuple):
@@ -51,7 +52,8 @@ class Study(NamedTuple):
 
     def trial(self, table: str, name: str, work: Workload, **options: Any) -> list[Row]:
         """Runs `experiments.trial`, and keeps its rows in a table."""
-        run = functools.partial(experiments.trial, **work._asdict(), **options)
+        arguments = {k: x for k, x in work._asdict().items() if k != "matrices"}
+        run = functools.partial(experiments.trial, **arguments, **options)
         return self._keep(table, name, functools.partial(run, threads=self.threads))
 
     def trial_loop(self, table: str, name: str, *args: Any, **kwargs: Any) -> list[Row]:

@@ -47,7 +47,7 @@ def trainer(workload: Workload, factory: Factory) -> Train:
 
     Knobs that are floats are traced, and the others are compiled for each value.
     """
-    loss, init, steps, data, batch_size, evaluate, _ = workload
+    loss, init, steps, data, batch_size, evaluate, *_ = workload
     data, count = jax.device_put(data), len(jax.tree.leaves(data)[0])
 
     @functools.partial(jax.jit, static_argnums=0)

@@ -38,7 +38,6 @@ from studies import lbfgs, runner, search
 from studies.equations import accuracy, optimizers, report, solutions, workloads
 from studies.equations.optimizers import (
     BUDGET,
-    BY_NAME,
     CONTROL,
     DEFAULT,
     JAXPI,
@@ -48,6 +47,7 @@ from studies.equations.optimizers import (
     QUARTER,
     REPEATS,
     SOAP,
+    by_name,
 )
 from studies.equations.workloads import CHOOSING, EQUATIONS, NAMES
 from studies.networks import data
@@ -69,7 +69,7 @@ def compare(
             name,
             f"{setting}, {arm}",
             workload,
-            optimizers={arm: BY_NAME[arm]},
+            optimizers={arm: by_name(workload.matrices)[arm]},
             learning_rate=0.01 if is_usual else tuned_rate(study, name, arm),
             seeds=SEEDS if is_usual and name != "transformer" else 5,
         )
@@ -91,7 +91,7 @@ def run_at(
     tuned_for: str | None = None,
 ) -> None:
     """`factors` multiply the tuned rate, and each is kept as a setting of that name."""
-    train = search.trainer(work, BY_NAME[arm])
+    train = search.trainer(work, by_name(work.matrices)[arm])
     for setting, factor in factors.items():
         if study.lacks(name, label := f"{setting}, {arm}"):
             rate = factor * tuned_rate(study, name, tuned_for or arm)
@@ -147,7 +147,9 @@ def floors(study: Study, name: str, workload: Workload) -> None:
 def clock(study: Study, name: str, workload: Workload) -> None:
     if study.lacks("clock", name):
         brief = workload._replace(steps=workload.steps // 5, evaluate=_checksum)
-        seconds = search.time_runs(brief, {arm: BY_NAME[arm] for arm in TIMED})
+        seconds = search.time_runs(
+            brief, {arm: by_name(brief.matrices)[arm] for arm in TIMED}
+        )
         study.write("clock", name, [{k: x / brief.steps for k, x in seconds.items()}])
 
 
@@ -166,7 +168,9 @@ def equal_time(study: Study, name: str, workload: Workload) -> None:
 
 
 def run_lbfgs(study: Study, name: str, work: Workload) -> None:
-    tx = BY_NAME[NADAM](default_schedule(tuned_rate(study, name, NADAM), work.steps))
+    tx = by_name(work.matrices)[NADAM](
+        default_schedule(tuned_rate(study, name, NADAM), work.steps)
+    )
 
     def trained(key: jax.Array) -> Any:
         first, shape = work.init(key), (work.steps, work.batch_size)
@@ -181,8 +185,8 @@ def run_lbfgs(study: Study, name: str, work: Workload) -> None:
 
 
 def knobs(study: Study, name: str, workload: Workload) -> None:
-    for arm in optimizers.SEARCHED:
-        train = search.trainer(workload, functools.partial(optimizers.build, arm))
+    for arm, factory in optimizers.searched(workload.matrices).items():
+        train = search.trainer(workload, functools.partial(optimizers.build, factory))
         suggest = functools.partial(optimizers.suggest, arm)
         for repeat in range(REPEATS):
             search.save(study, f"{name}-knobs", arm, train, suggest, [BUDGET], repeat)
@@ -202,7 +206,9 @@ def run_for_accuracy(study: Study) -> None:
     work = accuracy.workload()
     for arm, rate in accuracy.RATES.items():
         if study.lacks("accuracy", arm):
-            row = accuracy.run(work, BY_NAME[arm], rate, accuracy.SECONDS)
+            row = accuracy.run(
+                work, by_name(work.matrices)[arm], rate, accuracy.SECONDS
+            )
             study.write("accuracy", arm, [row])
 
 

@@ -46,29 +46,36 @@ HABITS = {
     "all three": behind(CLIP, averaged(OURS_AS_JAXPI)),
     "SOAP with all three": behind(CLIP, averaged(SOAP_OF_JAXPI)),
 }
-BY_NAME: dict[str, Factory] = {
-    NADAM: partial(optax.nadamw, b2=0.99),
-    MUON: pg.h_muon,
-    SOAP: soap,
-    JAXPI: SOAP_OF_JAXPI,
-    CONTROL: partial(pg.h_soap, H=0),
-    QUARTER: partial(pg.h_soap, H=-0.25),
-    DEFAULT: pg.h_soap,
-    NO_NESTEROV: partial(pg.h_soap, nesterov=False),
-    **NORMALISED,
-    **NEIGHBOURS,
-    **HABITS,
-}
+
+
+def by_name(matrices: Any) -> dict[str, Factory]:
+    return {
+        NADAM: partial(optax.nadamw, b2=0.99),
+        MUON: partial(pg.h_muon, matrices=matrices),
+        SOAP: soap,
+        JAXPI: SOAP_OF_JAXPI,
+        CONTROL: partial(pg.h_soap, H=0),
+        QUARTER: partial(pg.h_soap, H=-0.25),
+        DEFAULT: pg.h_soap,
+        NO_NESTEROV: partial(pg.h_soap, nesterov=False),
+        **NORMALISED,
+        **NEIGHBOURS,
+        **HABITS,
+    }
+
 
 FREE = "H free"
 REPEATS, BUDGET = 3, 40
-SEARCHED: dict[str, Factory] = {
-    SOAP: soap,
-    FREE: partial(pg.h_soap, mask=is_matrix),
-    CONTROL: partial(pg.h_soap, H=0, mask=is_matrix),
-    MUON: pg.h_muon,
-    NADAM: partial(optax.nadamw, mask=is_matrix),
-}
+
+
+def searched(matrices: Any) -> dict[str, Factory]:
+    return {
+        SOAP: soap,
+        FREE: partial(pg.h_soap, mask=is_matrix),
+        CONTROL: partial(pg.h_soap, H=0, mask=is_matrix),
+        MUON: partial(pg.h_muon, matrices=matrices),
+        NADAM: partial(optax.nadamw, mask=is_matrix),
+    }
 
 
 def suggest(arm: str, trial: optuna.Trial) -> Knobs:
@@ -86,6 +93,8 @@ def suggest(arm: str, trial: optuna.Trial) -> Knobs:
     return knobs
 
 
-def build(arm: str, schedule: Any, normalised: bool, **knobs: Any) -> Transformation:
+def build(
+    factory: Factory, schedule: Any, normalised: bool, **knobs: Any
+) -> Transformation:
     first = normalise() if normalised else optax.identity()
-    return optax.chain(first, SEARCHED[arm](schedule, **knobs))
+    return optax.chain(first, factory(schedule, **knobs))

@@ -1,7 +1,6 @@
 """The study's tables, from the saved results."""
 
 from studies.equations.optimizers import (
-    BY_NAME,
     CONTROL,
     DEFAULT,
     FREE,
@@ -10,6 +9,7 @@ from studies.equations.optimizers import (
     NORMALISED,
     QUARTER,
     SOAP,
+    by_name,
 )
 from studies.equations.workloads import NAMES
 from studies.matrices.report import count_failures, exponents, ratios, read
@@ -29,7 +29,7 @@ def write(study: Study) -> None:
         }
         print_table(f"{title}, ÷ {base}", columns)
 
-    rivals = [name for name in BY_NAME if name not in NEIGHBOURS | HABITS]
+    rivals = [name for name in by_name(None) if name not in NEIGHBOURS | HABITS]
     table("only the rate tuned", "usual", SOAP, rivals)
     table("other defaults", "usual", DEFAULT, [QUARTER, *NEIGHBOURS])
     table("with jaxpi2's habits", "usual", DEFAULT, [*HABITS])

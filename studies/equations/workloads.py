@@ -130,6 +130,7 @@ def _workload(
         np.float32(low + unit * (high - low)),
         BATCH_SIZE,
         lambda params: models.relative_error(solve(params, test)[: len(truth)], truth),
+        matrices=models.find_matrices(solve, init, test),
     )
 
 
@@ -143,13 +144,15 @@ def regression() -> Workload:
     y = 10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e
     x, y = models.standardise(x.T), models.standardise(y[:, None])
     noisy = np.float32(y + rng.normal(0, 1e-3, y.shape))
+    init = models.glorot(5, 32, 32, 32, 1)
     return Workload(
         models.squared_error(models.mlp),
-        models.glorot(5, 32, 32, 32, 1),
+        init,
         STEPS,
         (x[4096:], noisy[4096:]),
         64,
         lambda params: models.relative_error(models.mlp(params, x[:4096]), y[:4096]),
+        matrices=models.find_matrices(models.mlp, init, x),
     )
 
 

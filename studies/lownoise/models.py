@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
+import powergrad_optax as pg
+
 Layers = list[tuple[jax.Array, jax.Array]]
 
 
@@ -31,6 +33,13 @@ def mlp(layers: Layers, x: Any, activation: Callable = jnp.tanh) -> jax.Array:
     for weights, bias in layers[:-1]:
         x = activation(weights.T @ x + bias[:, None])
     return x.T @ layers[-1][0] + layers[-1][1]
+
+
+def find_matrices(
+    apply: Callable, init: Callable, inputs: Any, rules: Any = None
+) -> Any:
+    shapes = jax.eval_shape(init, jax.random.key(0))
+    return pg.find_matrices(apply, shapes, inputs, rules=rules)
 
 
 def derivatives(f: Callable, x: Any, direction: Any) -> tuple[jax.Array, ...]:

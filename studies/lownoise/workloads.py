@@ -58,14 +58,16 @@ def pinn(
         residual = u_t + u * u_x - viscosity * u_xx
         return jnp.mean(residual**2) + jnp.mean((solve(edge) - on_edge) ** 2)
 
+    init = glorot(2, *widths, 1)
     inside = in_domain(stats.qmc.Halton(2, scramble=False).random(counts[0]))
     return Workload(
         loss,
-        glorot(2, *widths, 1),
+        init,
         STEPS,
         inside,
         evaluate=lambda params: models.relative_error(network(params, test), truth),
         metrics=lambda params: {"training_loss": loss(params, inside, None)},
+        matrices=models.find_matrices(network, init, inside),
     )
 
 

@@ -55,7 +55,7 @@ def compare(
     """A trial for each optimizer, so that each is saved alone. They share the seeds."""
     seeds = 5 if name == TRANSFORMER else 10
     for arm in arms:
-        one = {arm: optimizers.by_name(workload.steps)[arm]}
+        one = {arm: optimizers.by_name(workload.steps, workload.matrices)[arm]}
         options = {"optimizers": one, "learning_rate": 0.01, "seeds": seeds}
         study.trial(name, f"{setting}, {arm}", workload, **options)
 
@@ -74,7 +74,7 @@ def fine_tune(study: Study) -> None:
     steps = workloads.FINE_TUNING.steps
     for arm in DEFAULT, MUON, ADAM, CONTROL, THIRD, HALF, NADAM, SOAP, PLAIN_MUON:
         if study.lacks(MINILM, label := f"usual, {arm}"):
-            one = {arm: optimizers.by_name(steps)[arm]}
+            one = {arm: optimizers.by_name(steps, workloads.MINILM_MATRICES)[arm]}
             options = {"optimizers": one, "learning_rate": 5e-3}
             study.trial_loop(MINILM, label, workloads.minilm(), steps, **options)
 
@@ -82,8 +82,8 @@ def fine_tune(study: Study) -> None:
 def knobs(study: Study, name: str, workload: Workload) -> None:
     # On the CNN's widest layer, SOAP's refresh costs as much as 40 gradients.
     periods = [2, 10] if name in FITS else [10]
-    for arm in optimizers.SEARCHED:
-        train = search.trainer(workload, functools.partial(optimizers.build, arm))
+    for arm, factory in optimizers.searched(workload.matrices).items():
+        train = search.trainer(workload, functools.partial(optimizers.build, factory))
         suggest = functools.partial(optimizers.suggest, arm, periods)
         for repeat in range(REPEATS):
             search.save(study, f"{name}-knobs", arm, train, suggest, [BUDGET], repeat)
@@ -114,7 +114,7 @@ def batches(study: Study, name: str, workload: Workload) -> None:
 
 def clock(study: Study, name: str, workload: Workload) -> None:
     if study.lacks("clock", name):
-        factories = optimizers.by_name(workload.steps)
+        factories = optimizers.by_name(workload.steps, workload.matrices)
         timed = {arm: factories[arm] for arm in (DEFAULT, *RIVALS)}
         study.write("clock", name, [search.time_runs(workload, timed)])
 
@@ -133,9 +133,9 @@ def narrow(study: Study, name: str, workload: Workload) -> None:
 
 
 def rare(study: Study) -> None:
-    factories = optimizers.by_name(1)
     for label, workload in workloads.rare_classes().items():
         if study.lacks("rare", label):
+            factories = optimizers.by_name(1, workload.matrices)
             rows = [
                 {"optimizer": arm, "values": settle(workload, factories[arm])}
                 for arm in (NADAM, MUON, *EXPONENTS)

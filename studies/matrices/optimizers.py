@@ -16,44 +16,47 @@ ADAM, NADAM, SOAP = "AdamW", "NAdamW", "SOAP"
 MUON, PLAIN_MUON = "Muon", "Muon on its own axes"
 CONTROL, DEFAULT, HALF, ONE = "H=0", "H=-0.25", "H=-0.5", "H=-1"
 THIRD, SCHEDULED = "H=0.33", "H from 0.25 to -0.5"
-NEIGHBOURS = {
-    **{f"momentum={x}": partial(pg.h_muon, momentum=x) for x in (0.9, 0.98)},
-    **{f"adam_scale={x}": partial(pg.h_muon, adam_scale=x) for x in (0.3, 3)},
-    "ns_steps=7": partial(pg.h_muon, ns_steps=7),
+# The keywords of `h_muon`.
+NEIGHBOURS: dict[str, dict[str, Any]] = {
+    **{f"momentum={x}": {"momentum": x} for x in (0.9, 0.98)},
+    **{f"adam_scale={x}": {"adam_scale": x} for x in (0.3, 3)},
+    "ns_steps=7": {"ns_steps": 7},
 }
 _ROUND = optax.stateless(
     lambda g, _: optax.tree.cast(optax.tree.cast(g, jnp.bfloat16), jnp.float32)
 )
-NARROW = {
-    "bfloat16 gradients": behind(_ROUND, partial(pg.h_muon, H=-0.5)),
-    "8-bit momentum": partial(pg.h_muon, H=-0.5, momentum_dtype=jnp.int8),
-}
+NARROW = ROUNDED, INT8 = "bfloat16 gradients", "8-bit momentum"
 
 
-def by_name(steps: int) -> dict[str, Factory]:
+def by_name(steps: int, matrices: Any) -> dict[str, Factory]:
+    h_muon = partial(pg.h_muon, matrices=matrices)
     exponents = {CONTROL: 0, DEFAULT: -0.25, HALF: -0.5, ONE: -1, THIRD: 1 / 3}
     exponents[SCHEDULED] = optax.linear_schedule(0.25, -0.5, steps)
     return {
         ADAM: optax.adamw,
         NADAM: partial(optax.nadamw, b2=0.99),
         PLAIN_MUON: optax.contrib.muon,
-        MUON: muon,
+        MUON: partial(muon, matrices=matrices),
         SOAP: soap,
-        **{name: partial(pg.h_muon, H=H) for name, H in exponents.items()},
-        **NEIGHBOURS,
-        **NARROW,
+        **{name: partial(h_muon, H=H) for name, H in exponents.items()},
+        **{name: partial(h_muon, **keywords) for name, keywords in NEIGHBOURS.items()},
+        ROUNDED: behind(_ROUND, partial(h_muon, H=-0.5)),
+        INT8: partial(h_muon, H=-0.5, momentum_dtype=jnp.int8),
     }
 
 
 FREE = "H free"
 REPEATS, BUDGET = 5, 50
-SEARCHED: dict[str, Factory] = {
-    ADAM: partial(optax.adamw, mask=is_matrix),
-    MUON: partial(muon, decay_all=False),
-    SOAP: soap,
-    CONTROL: partial(pg.h_muon, H=0),
-    FREE: pg.h_muon,
-}
+
+
+def searched(matrices: Any) -> dict[str, Factory]:
+    return {
+        ADAM: partial(optax.adamw, mask=is_matrix),
+        MUON: partial(muon, matrices=matrices, decay_all=False),
+        SOAP: soap,
+        CONTROL: partial(pg.h_muon, H=0, matrices=matrices),
+        FREE: partial(pg.h_muon, matrices=matrices),
+    }
 
 
 def suggest(arm: str, periods: list[int], trial: optuna.Trial) -> Knobs:
@@ -73,6 +76,8 @@ def suggest(arm: str, periods: list[int], trial: optuna.Trial) -> Knobs:
     return knobs
 
 
-def build(arm: str, schedule: Any, normalised: bool, **knobs: Any) -> Transformation:
+def build(
+    factory: Factory, schedule: Any, normalised: bool, **knobs: Any
+) -> Transformation:
     first = normalise() if normalised else optax.identity()
-    return optax.chain(first, SEARCHED[arm](schedule, **knobs))
+    return optax.chain(first, factory(schedule, **knobs))

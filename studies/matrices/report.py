@@ -82,7 +82,9 @@ def write(study: Study) -> None:
         }
         print_table(f"{title}, ÷ {base}", columns)
 
-    table("only the rate tuned", "usual", MUON, [*optimizers.by_name(1), "L-BFGS"])
+    table(
+        "only the rate tuned", "usual", MUON, [*optimizers.by_name(1, None), "L-BFGS"]
+    )
     neighbours = HALF, optimizers.SCHEDULED, *optimizers.NEIGHBOURS
     table("other defaults", "usual", DEFAULT, neighbours)
     table("narrow formats", "usual", HALF, optimizers.NARROW)

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from optax.contrib import MuonDimensionNumbers as Axes
 from scipy import stats
 from sklearn import datasets
 
+import powergrad_optax as pg
 from studies.bias import classifier
 from studies.finetune import encoder, texts, training
 from studies.lownoise import models, workloads
@@ -24,6 +26,10 @@ FITS = "helmholtz", "viscous", "burgers", "field"
 NAMES = *FITS, "cnn", TRANSFORMER  # MiniLM has a training loop of its own.
 CHOOSING = "helmholtz", "field", TRANSFORMER  # These chose h_muon's defaults.
 FINE_TUNING = training.Settings()
+# Both factors of each LoRA, and not the head.
+MINILM_MATRICES = functools.partial(
+    pg.matrix_axes, rules={"adapters": Axes(0, 1), "head": None}
+)
 
 
 def load(name: str, paths: argparse.Namespace) -> Workload:
@@ -50,13 +56,14 @@ def helmholtz(widening: int = 1) -> Workload:
         return jnp.mean(((u_xx + u_yy + u) / factor - truth(points)) ** 2)
 
     inside = np.float32(2 * stats.qmc.Halton(2, scramble=False).random(512) - 1)
-    test = 2 * models.grid(64) - 1
+    init, test = glorot(2, *[32 * widening] * 3, 1), 2 * models.grid(64) - 1
     return Workload(
         loss,
-        glorot(2, *[32 * widening] * 3, 1),
+        init,
         1000,
         inside,
         evaluate=lambda params: models.relative_error(solve(params, test), truth(test)),
+        matrices=models.find_matrices(mlp, init, inside),
     )
 
 
@@ -76,14 +83,16 @@ def field(widening: int = 1) -> Workload:
     features = models.fourier_features(models.grid(128), 16, 3.0)
     order = np.random.RandomState(0).permutation(len(colours))
     held_out, seen = ((features[i], colours[i]) for i in np.split(order, [2048]))
+    init = glorot(32, *[48 * widening] * 2, 3)
     return Workload(
         field_error,
-        glorot(32, *[48 * widening] * 2, 3),
+        init,
         2000,
         seen,
         512,
         lambda params: field_error(params, held_out, None),
         lambda params: {"training_loss": field_error(params, seen, None)},
+        models.find_matrices(mlp, init, features),
     )
 
 
@@ -120,7 +129,10 @@ def rare_classes() -> dict[str, Workload]:
             predicted = jax.nn.softmax(logits(params, inputs))[:, classifier.POOR]
             return predicted.mean() / np.mean(y == classifier.POOR)
 
-        return Workload(loss, init, classifier.LONG, (inputs, y), batch_size, frequency)
+        # The kernel gives the outputs, and so would get Adam's step without this rule.
+        matrices = models.find_matrices(logits, init, inputs, {"kernel": Axes(0, 1)})
+        work = Workload(loss, init, classifier.LONG, (inputs, y), batch_size, frequency)
+        return work._replace(matrices=matrices)
 
     return {
         f"{place}, batch of {size}": workload(place == "a bias", size)

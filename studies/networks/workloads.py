@@ -8,6 +8,7 @@ import jax
 import optax
 from flax import nnx
 
+import powergrad_optax as pg
 from studies.links import Factory
 from studies.networks import arms, data, models
 from studies.networks.data import Examples, Splits
@@ -49,14 +50,19 @@ def to_workload(network: Network, splits: Splits) -> Workload:
         loss, accuracy = score_all(model, splits.test)
         return {"test_loss": loss, "test_accuracy": accuracy}
 
+    def init(key: jax.Array) -> nnx.Module:
+        return network.model(classes, nnx.Rngs(key))
+
+    shapes = nnx.eval_shape(init, jax.random.key(0))
     return Workload(
         lambda model, batch, key: score(model, batch)[0],
-        lambda key: network.model(classes, nnx.Rngs(key)),
+        init,
         network.steps,
         splits.train,
         network.batch_size,
         lambda model: score_all(model, splits.validation)[0],
         metrics,
+        pg.find_matrices(lambda model, x: model(x), shapes, splits.train[0][:1]),
     )
 
 
