@@ -132,16 +132,17 @@ def test_a_wrong_formula_for_the_orbit_would_fail(monkeypatch):
 
 @pytest.mark.parametrize("base", runs.PAIRS)
 def test_variants_that_share_a_compilation_are_the_named_optimizers(x64, base):
-    def points(tx):
+    def points(tx, watch=pg.eval_params):
         params, found = np.array([1.0, -2.0]), []
         state = tx.init(params)
         for _ in range(4):
             updates, state = tx.update(params**3, state, params)
             params = optax.apply_updates(params, updates)
-            found.append(pg.eval_params(state, params))
+            found.append(watch(state, params))
         return np.array(found)
 
-    plain, powered, midpoints = (points(runs._family(base)(0.1, v)) for v in range(3))
+    variants = (runs._family(base)(0.1, v) for v in range(3))
+    plain, powered, midpoints = (points(tx, runs._watch) for tx in variants)
     np.testing.assert_allclose(plain, points(METHODS[base](0.1)), rtol=1e-13)
     want = points(METHODS[f"h-{base}"](0.1))
     np.testing.assert_allclose(powered, want, rtol=1e-13)

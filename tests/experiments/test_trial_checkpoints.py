@@ -144,12 +144,12 @@ def late(rate, steps):
     return lambda count: usual(count) * jnp.where(count < steps // 2, 1, 0.1)
 
 
-def test_after_an_upgrade_one_whole_run_of_each_is_the_evidence(finished, folder, made):
+def test_after_an_upgrade_three_whole_runs_are_the_evidence(finished, folder, made):
     upgrade(folder)
     before = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
     assert small_trial(checkpoint=folder).identical(finished[1])
     repeated = sorted((job.optimizer, job.run.stage) for job in made)
-    assert repeated == [("adam", "final"), ("sgd", "final")]
+    assert len(repeated) == 3 and {("adam", "final"), ("sgd", "final")} < set(repeated)
     for changes, name in [
         ({"optimizers": {"sgd": optax.sgd, "adam": optax.nadam}}, "adam"),
         ({"evaluate": lambda p: p["w"].sum()}, "sgd"),
