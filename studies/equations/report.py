@@ -31,8 +31,10 @@ def write(study: Study) -> None:
 
     rivals = [name for name in by_name(None) if name not in NEIGHBOURS | HABITS]
     table("only the rate tuned", "usual", SOAP, rivals)
+    table("only the rate tuned", "usual", CONTROL, [DEFAULT])
     table("other defaults", "usual", DEFAULT, [QUARTER, *NEIGHBOURS])
     table("with jaxpi2's habits", "usual", DEFAULT, [*HABITS])
+    table("with jaxpi2's habits", "usual", "SOAP with all three", ["all three"])
     for setting in sorted({x for each in results.values() for x in each} - {"usual"}):
         table(setting, setting, SOAP, None)
     table("only the rate tuned", "usual", f"normalised {SOAP}", [*NORMALISED, DEFAULT])

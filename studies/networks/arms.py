@@ -54,5 +54,9 @@ def for_text(steps: int) -> list[dict[str, Factory]]:
         "momentum": arm(pg.power_step, H=1),
         **{f"momentum, H={H} after": arm(pg.power_step, H=H) for H in (0, 0.1, 0.5)},
     }
-    against_muon = {"muon": arm(muon), "muon, H=0.9": arm(muon, pg.power_gradient(0.9))}
+    by_names = functools.partial(muon, matrices=pg.matrix_axes)
+    against_muon = {
+        "muon": arm(by_names),
+        "muon, H=0.9": arm(by_names, pg.power_gradient(0.9)),
+    }
     return [against_adamw, against_muon]

@@ -51,8 +51,8 @@ def test_the_true_wave_has_no_loss(monkeypatch):
         u = jnp.sin(x) * jnp.cos(2 * t) + jnp.sin(4 * x) * jnp.cos(8 * t) / 2
         return params * u[None] / (4 * points[0] * (1 - points[0]))
 
-    monkeypatch.setattr(network, "apply", apply)
     work = workloads.wave()
+    monkeypatch.setattr(network, "apply", apply)
     rows = jnp.clip(work.data[:256], 0.05, 0.95)
     assert work.loss(1.0, rows, None) < 1e-9 < work.loss(1.01, rows, None)
 

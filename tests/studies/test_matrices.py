@@ -82,8 +82,8 @@ def test_the_true_solution_of_helmholtz_has_no_loss_and_no_error(monkeypatch):
         truth = jnp.sin(np.pi * x[:, :1]) * jnp.sin(3 * np.pi * x[:, 1:])
         return scale * truth / jnp.prod(1 - x**2, axis=1, keepdims=True)
 
-    monkeypatch.setattr(workloads, "mlp", network)
     workload = workloads.helmholtz()
+    monkeypatch.setattr(workloads, "mlp", network)
     inside = workload.data[abs(workload.data).max(axis=1) < 0.9]
     loss = jax.jit(workload.loss)
     assert loss(1.0, inside, None) < 1e-9 < 1e-3 < loss(1.1, inside, None)
