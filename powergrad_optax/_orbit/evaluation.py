@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 from optax.contrib import ScheduleFreeState
 
@@ -55,4 +56,6 @@ def eval_params(state: optax.OptState, params: Any) -> Any:
 
 def _average(b1: Any, y: Any, z: Any) -> Any:
     """The parameters are y = b1·x + (1 - b1)·z, and x is the average."""
+    # A batch of states, as from `jax.vmap`, has a b1 for each along its leading axes.
+    b1 = b1.reshape(b1.shape + (1,) * (np.ndim(y) - b1.ndim))
     return (y - (1 - b1) * z) / b1

@@ -325,6 +325,12 @@ def test_a_schedule_free_optimizer_gives_its_average(wrapper):
         assert_close(pg.eval_params(copy(state), params), want)
 
 
+def test_a_batch_of_schedule_free_states():
+    params, state = jax.vmap(lambda p: walk(FREE, p))(jnp.arange(6.0).reshape(3, 2, 1))
+    want = jax.vmap(optax.contrib.schedule_free_eval_params)(state, params)
+    chex.assert_trees_all_close(pg.eval_params(state, params), want)
+
+
 def test_the_average_of_an_nnx_optimizer():
     model = nnx.Linear(2, 3, rngs=nnx.Rngs(0))
     want = optax.contrib.schedule_free_eval_params(*walk(FREE, nnx.state(model))[::-1])

@@ -200,6 +200,12 @@ def test_a_metric_that_never_repeats_stands_as_it_was_saved(tmp_path):
         timed(size=2)
     with pytest.raises(ValueError, match="has the value"):
         timed(factor=1.1)
+    with pytest.raises(ValueError, match="has the metric 'new' nan"):
+        names = "new", "seconds"
+        loop(
+            lambda *x: (bowl(*x), {"size": 1} | dict.fromkeys(names, next(clock))),
+            checkpoint=tmp_path,
+        )
 
 
 @pytest.mark.parametrize("names", ["a", "ab", "abcd"])

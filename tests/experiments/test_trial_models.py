@@ -192,14 +192,24 @@ def test_a_loss_may_set_the_same_attributes_in_every_call(ends_in_eval):
     np.testing.assert_allclose(value, error(model), rtol=1e-4)
 
 
-def test_an_attribute_that_makes_the_first_call_differ_is_refused():
+@pytest.mark.parametrize("prints", [False, True])
+@pytest.mark.parametrize("differs_in", ["value", "state", "nothing"])
+def test_an_attribute_that_makes_the_first_call_differ_is_refused(differs_in, prints):
     def loss(model, batch, key):
         value = squared_error(model(batch[0]), batch[1])
-        model.eval()
+        if prints:
+            jax.debug.callback(lambda _: None, value)
+        if differs_in == "state" and not model.unused:
+            model.shift[...] = jnp.zeros(2)
+        value += model.unused if differs_in == "value" else 0
+        model.unused = 1.0
         return value
 
-    with pytest.raises(ValueError, match="reads it before it sets it"):
-        run(loss, Net)
+    if differs_in == "nothing":
+        assert np.isfinite(run(loss, Net)[1])
+    else:
+        with pytest.raises(ValueError, match="reads it before it sets it"):
+            run(loss, Net)
 
 
 def test_in_nnx_optimizers_see_the_params_alone():

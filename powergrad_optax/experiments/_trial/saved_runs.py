@@ -138,7 +138,7 @@ def _changed_metrics(
     was: Record, now: Record, job: Job, maker: Maker, eps: float
 ) -> dict[str, tuple[Any, Any]]:
     """Those that differ from the saved ones, and yet repeat in one more run. A metric
-    that never repeats, such as a time, shows nothing."""
+    that never repeats, such as a time, shows nothing, unless it was never saved."""
 
     def metric(record: Record, name: str) -> float:
         return record.metrics.get(name, math.nan)
@@ -152,5 +152,6 @@ def _changed_metrics(
     return {
         f"metric {name!r}": pairs[name]
         for name in differing
-        if np.array_equal(metric(now, name), metric(again, name), equal_nan=True)
+        if name not in was.metrics
+        or np.array_equal(metric(now, name), metric(again, name), equal_nan=True)
     }

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from powergrad_optax.experiments._runs import evidence, states, traces
+from powergrad_optax.experiments._runs import contents, evidence, states, traces
 from powergrad_optax.experiments._runs.programs import exportable
 from powergrad_optax.experiments._runs.traces import Trace
 from powergrad_optax.experiments._trial.from_loss import batches as _batches
@@ -132,16 +133,22 @@ def _settle(
     problem: Problem, model: Model, arrays: Arrays, where: Where, error: AlteredError
 ) -> Model:
     """The model as the loss leaves it, say after `model.train()`. It may stand for the
-    first one too, if the loss computes the same from both."""
-
-    def digest(model: Model) -> str:
-        def value(arrays: Arrays, where: Where) -> jax.Array:
-            return _value(problem, model.build(arrays), where)
-
-        return evidence.of_traces([traces.trace(value, arrays, where)], "cpu")["code"]
-
+    first one too, if the loss computes and leaves the same from both."""
+    if error.graph is None:
+        raise error
     settled = dataclasses.replace(model, graph=error.graph)
-    if error.graph is None or digest(settled) != digest(model):
+
+    def program(first: Model) -> list[str]:
+        def call(arrays: Arrays, where: Where) -> tuple[jax.Array, Arrays]:
+            params = first.build(arrays)
+            return _value(problem, params, where), settled.read(params, arrays)
+
+        traced = traces.trace(call, arrays, where)
+        # A callback is printed with its address, which may be new in each call.
+        text = re.sub(r"0x[0-9a-fA-F]+", "", str(traced.jaxpr))
+        return [text, *map(evidence.digest_array, contents.held_arrays(traced))]
+
+    if program(model) != program(settled):
         raise error
     return settled
 
