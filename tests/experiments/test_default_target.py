@@ -129,7 +129,7 @@ def test_a_target_that_half_of_the_starts_meet_is_refused(below, count, options)
     assert (kept["steps_to_converge"] == 0).sum() == below
 
 
-@pytest.mark.parametrize(("below", "count"), [(9, 9), (5, 11)])
+@pytest.mark.parametrize(("below", "count"), [(9, 9), (5, 11), (549, 1100), (10, 1100)])
 def test_fewer_such_starts_run_as_with_that_target(below, count):
     starts = spread(below, count)
     assert descend(bowl, 0.1, starts).identical(descend(bowl, 0.1, starts, target=1e-4))

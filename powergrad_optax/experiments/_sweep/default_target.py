@@ -22,6 +22,9 @@ from powergrad_optax.experiments._sweep.plan import Plan, block_width
 from powergrad_optax.experiments._sweep.request import DEFAULT_TARGET
 
 _ENOUGH_STARTS = 10  # A few may well be chosen near the minimum.
+# If half of all starts meet the target, the chance that under a quarter of so many
+# drawn ones do is below 1e-27.
+_SAMPLE = 500
 # We go as far as the slope would need to reach this value, in strides that double.
 _AIM, _MOST_STRIDES = -1e-3, 64
 
@@ -36,27 +39,33 @@ class Probe(NamedTuple):
 
 
 def require_room_to_fall(plan: Plan) -> None:
-    """Looks at the starts, by runs of no steps. They need no program of their own."""
     request = plan.request
     if request.starts < _ENOUGH_STARTS:
         return
-    still = request._replace(
-        steps=0, record_at=request.record_at[:0], record_paths=False
-    )
-    # In parts, since each run holds its optimizer's state.
-    rows, size = np.arange(request.starts), plan.chunk_size
-    parts = (
-        run_rows(plan._replace(request=still), rows[i : i + size]) for i in rows[::size]
-    )
-    values = np.concatenate([part["final_value"] for part in parts])
-    require_above(values)
-    if 2 * (count := np.sum(values < DEFAULT_TARGET)) >= request.starts:
+    if request.starts > _SAMPLE:
+        sample = np.random.default_rng(0).integers(request.starts, size=_SAMPLE)
+        if _count_below(plan, sample) < _SAMPLE / 4:
+            return
+    if 2 * (count := _count_below(plan, np.arange(request.starts))) >= request.starts:
         raise DefaultTargetError(
             f"{count:,} of the {request.starts:,} starts are already below the default"
             " target of 1e-4, so their runs would count as converged without a step.\n"
             "Pass a target that suits the objective's units, or target=None to run"
             " every step. To keep this one, pass target=1e-4."
         )
+
+
+def _count_below(plan: Plan, starts: np.ndarray) -> int:
+    """By runs of no steps, which need no program of their own."""
+    still = plan.request._replace(
+        steps=0, record_at=np.zeros(0, int), record_paths=False
+    )
+    count = 0
+    for first in range(0, len(starts), plan.chunk_size):
+        done = run_rows(plan._replace(request=still), starts[first:][: plan.chunk_size])
+        require_above(done["final_value"])
+        count += int(np.sum(done["final_value"] < DEFAULT_TARGET))
+    return count
 
 
 def may_fall_below_zero(plan: Plan) -> bool:
