@@ -100,7 +100,7 @@ def _next_scale(scale: jax.Array, largest: jax.Array, decay: jax.Array) -> jax.A
 
 def power_of(H: Any) -> Callable[[jax.Array], jax.Array]:
     """The function x^(-2H), which can be passed through `jit`."""
-    if isinstance(H, float) and H == -0.5:  # It makes a small update a tenth faster.
+    if isinstance(H, float) and H == -0.5:  # The default needs no exp or log.
         return Partial(jnp.positive)
     return Partial(_any_power, H)
 
