@@ -76,9 +76,12 @@ CASES = {
     if "soap" not in name
 } | {
     "h_muon_int8": (pg.h_muon(0.01, -0.25, momentum_dtype=jnp.int8), away_from_zero),
-    "h_soap_nesterov": (turning(pg.h_soap, 0.1), square_params),
-    "h_soap_matrices": (turning(pg.h_soap, 0.1, matrices=STACK), stacked_params),
-    "scale_by_soap": (turning(pg.scale_by_soap), square_params),
+    "h_soap_nesterov": (turning(pg.h_soap, 0.01), square_params),
+    "h_soap_matrices": (turning(pg.h_soap, 0.01, matrices=STACK), stacked_params),
+    "scale_by_soap": (
+        optax.chain(turning(pg.scale_by_soap), optax.scale(-0.01)),
+        square_params,
+    ),
     "power_step_int8": (
         pg.power_step(0.01, 0.1, momentum_dtype=jnp.int8),
         away_from_zero,
