@@ -9,9 +9,10 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/pip install --no-compile --quiet
 # About half of the tests' time goes to compilation, so JAX keeps what it compiles.
 CACHED = JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
-PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+PYTEST = python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup --max-worker-restart 0
 # For the lowest versions: the core, and what leans on JAX and on the extras.
-LOWEST_TESTS = -m "not long" -k "not random_functions" tests/core $(patsubst %,tests/experiments/test_%.py,\
+LOWEST = $(VENV)-lowest/bin/$(PYTEST) -m "not long" -k "not random_functions"
+LOWEST_EXPERIMENTS = $(patsubst %,tests/experiments/test_%.py,\
 	array_conversions plots statistics saved_results_and_sweep_checkpoints sweep_devices sweep_programs \
 	sweep_scalars trial_misleading_inputs)
 # pip compiles no bytecode here, so Python must be free to keep what it compiles.
@@ -46,10 +47,12 @@ dist: $(VENV)/.tools
 	$(BIN)/python -m build --quiet
 	$(CACHED) $(BIN)/python tests/check_dist.py
 
+# JAX 0.8 has crashed as a sweep's thread wrote to the cache, so those tests keep none.
 lowest: $(VENV)/.tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[experiments,examples,test]'
-	$(CACHED) $(VENV)-lowest/bin/$(PYTEST) $(LOWEST_TESTS)
+	$(CACHED) $(LOWEST) tests/core
+	$(LOWEST) $(LOWEST_EXPERIMENTS)
 
 newest: $(VENV)/.tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-newest
