@@ -106,7 +106,7 @@ def test_names_are_read_only_if_asked_and_wrappers_may_hide_leaves():
     layer = {"kernel": np.float32(normal(3, 5, 8)), "bias": np.float32(normal(3, 8))}
     params = {"up": layer, "down": layer, "count": jnp.ones((4, 4, 4), int)}
     assert list(DEFAULT.init(params)[0].bases["up"]["kernel"]) == [0, 1, 2]
-    inject = optax.inject_hyperparams(pg.h_soap, static_args="matrices")
+    inject = optax.inject_hyperparams(pg.h_soap, "matrices", jnp.float32)
     tx = inject(0.1, matrices=pg.matrix_axes)
     tx = optax.masked(tx, {"up": True, "down": False, "count": True})
     state = tx.init(params)
