@@ -63,10 +63,11 @@ def run_chunks(
         # This thread lowers each program while the others compile the ones before.
         for number in range(len(plan.jobs)) if todo else ():
             pool.submit(prepare(plan, number))
-        if plan.request.checks_target:
-            default_target.require_room_to_fall(plan)
         if checks_floor := default_target.may_fall_below_zero(plan):
             probe = pool.submit(default_target.compile_probe, plan)
+        if plan.request.checks_target:  # It waits for the first program.
+            default_target.require_room_to_fall(plan)
+        if checks_floor:
             for rows in (rows_of(plan, x) for x in mine if x.name in saved):
                 check(columns["final_point"][rows], columns["final_value"][rows])
                 default_target.require_above(
